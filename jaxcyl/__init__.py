@@ -1,0 +1,35 @@
+"""A JAX inference engine for spatial directional and copula models.
+
+Importing the package starts no backend and changes no JAX setting.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxcyl._version import __version__
+from jaxcyl.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxcyl.data.observations import Observations
+    from jaxcyl.workflow.result import Result, load
+    from jaxcyl.workflow.runner import run_config
+
+__all__ = ["InputError", "Observations", "Result", "__version__", "load", "run_config"]
+
+# These import JAX, which `jaxcyl --help` should not wait for.
+_LAZY = {
+    "Observations": "data.observations",
+    "Result": "workflow.result",
+    "load": "workflow.result",
+    "run_config": "workflow.runner",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'jaxcyl' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"jaxcyl.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

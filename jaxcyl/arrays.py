@@ -1,0 +1,13 @@
+"""Array types: set-up code holds NumPy arrays, and compiled code sees the same fields as JAX arrays."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+if TYPE_CHECKING:
+    AnyArray = Any
+else:
+    AnyArray = jax.Array | np.ndarray
+
+Key = jax.Array

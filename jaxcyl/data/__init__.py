@@ -1,0 +1,1 @@
+"""Tables, directions and formulas: from what users write to the arrays that models take."""

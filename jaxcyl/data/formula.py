@@ -1,0 +1,87 @@
+"""Right-hand sides of Wilkinson formulas, held to a fixed list of transforms."""
+
+import ast
+import re
+from typing import Annotated
+
+import formulaic
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor
+from pydantic import AfterValidator
+
+TRANSFORMS = ("log", "log10", "sqrt", "exp", "abs", "sin", "cos", "poly", "I", "C")
+
+_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.UAdd, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_MAX_POWER = 10
+
+
+def formula_columns(text: str) -> list[str]:
+    """The columns that a formula reads. Raises ValueError for one that is malformed or could run code."""
+    if "~" in text or "|" in text:
+        raise ValueError(f"'{text}' must be a right-hand side only, such as 'altitude + log(distance)'.")
+    try:
+        terms = list(formulaic.Formula(text))
+    except (FormulaicError, SyntaxError, ValueError) as error:
+        reason = str(error).splitlines()[0].rstrip(".")
+        raise ValueError(f"cannot read the formula '{text}': {reason}. Put odd column names in `backticks`.") from None
+    if not any(str(term) == "1" for term in terms):
+        raise ValueError(f"'{text}' removes the intercept, which the model needs. Leave out the 0 or -1.")
+    columns = []
+    for factor in (factor for term in terms for factor in term.factors):
+        if factor.eval_method is Factor.EvalMethod.LOOKUP:
+            columns.append(factor.expr)
+        elif factor.eval_method is Factor.EvalMethod.PYTHON:
+            columns += _expression_columns(factor.expr)
+    return list(dict.fromkeys(columns))
+
+
+def _checked(text: str) -> str:
+    formula_columns(text)
+    return text
+
+
+Formula = Annotated[str, AfterValidator(_checked)]
+"""A setting that holds a formula."""
+
+
+def _expression_columns(expression: str) -> list[str]:
+    # With no quotes or comments, backticks mean the same here as to the code that evaluates them.
+    if re.search(r"""['"#\\]""", expression):
+        raise _not_allowed(expression)
+    quoted = re.findall(r"`([^`]*)`", expression)
+    try:
+        tree = ast.parse(re.sub(r"`[^`]*`", " _quoted_ ", expression).strip(), mode="eval")
+    except SyntaxError:
+        raise _not_allowed(expression) from None
+    return quoted + [name for name in _names(tree.body, expression) if name != "_quoted_"]
+
+
+def _names(node: ast.expr, expression: str) -> list[str]:
+    match node:
+        case ast.Name(id=name):
+            return [name]
+        case ast.Constant(value=int() | float()):
+            return []
+        case ast.BinOp(op=ast.Pow(), left=base, right=power):
+            # A tower of constant powers would keep Python's integers busy for ever.
+            if names := _names(base, expression):
+                return names + _names(power, expression)
+        case ast.Call(func=ast.Name(id="poly"), args=[column, ast.Constant(value=int(degree))], keywords=[]):
+            if 1 <= degree <= _MAX_POWER:
+                return _names(column, expression)
+        case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name in TRANSFORMS:
+            return _names(argument, expression)
+        case ast.UnaryOp(op=operator, operand=operand) if isinstance(operator, _OPERATORS):
+            return _names(operand, expression)
+        case (
+            ast.BinOp(op=operator, left=left, right=right) | ast.Compare(ops=[operator], left=left, comparators=[right])
+        ) if isinstance(operator, _OPERATORS):
+            return _names(left, expression) + _names(right, expression)
+    raise _not_allowed(expression)
+
+
+def _not_allowed(expression: str) -> ValueError:
+    return ValueError(
+        f"'{expression}' is not allowed in a formula. Use columns, numbers, + - * / ** < > and the transforms "
+        f"{', '.join(TRANSFORMS)}, or add the result to the table as a column."
+    )

@@ -1,0 +1,112 @@
+"""Checked rows of a table: where they are, what was observed, and what was dropped."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxcyl.data.columns import Columns
+from jaxcyl.data.table import Table
+from jaxcyl.errors import InputError, suggest
+from jaxcyl.settings import parse_settings
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Some rows of a table. A missing response is NaN, and directions are compass 'from' radians."""
+
+    table: Table
+    columns: Columns
+    index: Int[np.ndarray, " rows"]
+    """Each row's position in the table, from 0."""
+    coordinates: Float[np.ndarray, "rows 2"]
+    direction: Float[np.ndarray, " rows"]
+    value: Float[np.ndarray, " rows"]
+    dropped: Mapping[str, int] = field(default_factory=dict)
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame, **columns: Any) -> Self:
+        """Read a DataFrame. The keywords are those of a configuration's `data` section, such as lon="longitude"."""
+        parsed = parse_settings(Columns, columns, "data")
+        return cls.from_table(Table(frame, missing=parsed.missing), parsed)
+
+    @classmethod
+    def from_table(cls, table: Table, columns: Columns) -> Self:
+        for name in columns.missing if isinstance(columns.missing, dict) else ():
+            if name not in table.frame:
+                raise InputError(f"data.missing: {table.source} has no column '{name}'. {suggest(name, table.frame)}")
+        for key in ("time", "altitude", "covariate"):
+            if (name := getattr(columns, key)) is not None:
+                table.cells(name, f"data.{key}")
+        _refuse_repeats(table, columns)
+        sites = cls.sites_only(table, columns)
+        return replace(
+            sites,
+            direction=columns.direction_format.read(table, columns.direction) if columns.direction else sites.direction,
+            value=table.numbers(columns.value, "data.value") if columns.value else sites.value,
+        )
+
+    @classmethod
+    def sites_only(cls, table: Table, columns: Columns) -> Self:
+        """Places to predict at: responses are not read."""
+        count = len(table.frame)
+        if not count:
+            raise InputError(f"{table.source} has no data rows.")
+        unknown = np.full(count, np.nan)
+        return cls(table, columns, np.arange(count), _read_coordinates(table, columns), unknown, unknown)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def select(self, keep: Bool[np.ndarray, " rows"]) -> Self:
+        arrays = {name: getattr(self, name)[keep] for name in ("index", "coordinates", "direction", "value")}
+        return replace(self, **arrays)
+
+    def drop(self, unwanted: Bool[np.ndarray, " rows"], reason: str) -> Self:
+        """Leave rows out, and count them under `reason`."""
+        return replace(self.select(~unwanted), dropped={**self.dropped, reason: int(unwanted.sum())})
+
+    def refuse_any(self, bad: Bool[np.ndarray, " rows"], column: str, complaint: str) -> None:
+        """Raise for the first bad row, naming its place in the table."""
+        self.table.refuse_any(np.isin(np.arange(len(self.table.frame)), self.index[bad]), column, complaint)
+
+    def covariates(self, keys: Mapping[str, str], categorical: Collection[str] | None = None) -> pd.DataFrame:
+        """Covariates as numbers or text, NaN where missing. `keys` gives the setting that asks for each.
+
+        Unless `categorical` lists them, the columns that hold mostly words are the categorical ones.
+        """
+        frame = pd.DataFrame(index=self.table.frame.index)
+        for name, key in keys.items():
+            present = ~self.table.is_missing(name, key)
+            words = np.isnan(self.table.parsed(name, key)[present])
+            if 2 * words.sum() > len(words) if categorical is None else name in categorical:
+                frame[name] = self.table.text(name, key).astype(object).where(present, np.nan)
+            else:
+                frame[name] = self.table.numbers(name, key)
+        return frame.iloc[self.index].reset_index(drop=True)
+
+
+def _read_coordinates(table: Table, columns: Columns) -> Float[np.ndarray, "rows 2"]:
+    axes = []
+    for key, name in columns.coordinates.items():
+        axis = table.numbers(name, f"data.{key}")
+        table.refuse_any(np.isnan(axis), name, "gives no coordinate. Fill it in, or remove the row")
+        if columns.geographic:
+            low, high = (-180, 360) if key == "lon" else (-90, 90)
+            complaint = f"is outside {low} to {high} degrees. For projected coordinates use data.x and data.y"
+            table.refuse_any((axis < low) | (axis > high), name, complaint)
+        axes.append(axis)
+    return np.column_stack(axes)
+
+
+def _refuse_repeats(table: Table, columns: Columns) -> None:
+    if columns.site is None:
+        return
+    identity = pd.DataFrame({"site": table.labels(columns.site, "data.site")})
+    if columns.time is not None:
+        identity["time"] = table.labels(columns.time, "data.time")
+    what = "site and time" if columns.time else "site"
+    table.refuse_any(identity.duplicated(), columns.site, f"repeats an earlier row's {what}. Keep one row per {what}")

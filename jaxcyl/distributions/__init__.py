@@ -1,0 +1,5 @@
+"""NumPyro distributions."""
+
+from jaxcyl.distributions.wrapped_normal import WrappedNormal
+
+__all__ = ["WrappedNormal"]

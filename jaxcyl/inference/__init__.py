@@ -1,0 +1,1 @@
+"""Drivers for chains and optimisers, and what is computed from their draws."""

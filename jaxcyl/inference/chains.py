@@ -1,0 +1,171 @@
+"""The one driver of Markov chains: warm up, then sample until the chains have mixed."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import PyTree
+from pydantic import Field
+
+from jaxcyl.arrays import Key
+from jaxcyl.inference.diagnostics import Draws, mixing
+from jaxcyl.inference.runtime import Progress, current_platform, no_progress, spread_over_cores
+from jaxcyl.settings import Settings
+
+CHUNK = 25
+"""Sweeps in one compiled call."""
+_FAR_FROM_MIXED = 1.1
+
+Trace = dict[str, np.ndarray]
+"""Named draws, each with leading axes (chains, draws)."""
+
+Sweep = Callable[[Key, Any, Any, Any], tuple[Any, dict[str, jax.Array]]]
+"""(key, state, tuning, data) to the next state and what to record of it."""
+
+
+class SamplerSettings(Settings):
+    """How many chains run, and for how long."""
+
+    chains: int = Field(4, ge=1, le=1024)
+    warmup: int = Field(25, ge=0)
+    draws: int | None = Field(None, ge=10)
+    min_ess: float = Field(400, gt=0)
+    max_rhat: float = Field(1.01, gt=1)
+    max_draws: int = Field(10_000, ge=10)
+
+    @property
+    def kept(self) -> int:
+        """The draws stored for each chain. A longer run is thinned to this many."""
+        return self.draws or min(self.max_draws, max(250, math.ceil(2.5 * self.min_ess / self.chains)))
+
+    @property
+    def stored_draws(self) -> int:
+        return self.chains * self.kept
+
+    def satisfied_by(self, ess: np.ndarray, rhat: np.ndarray) -> bool:
+        return bool(np.all(ess >= self.min_ess) and np.all(rhat <= self.max_rhat))
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """What the driver needs to know of a model's sampler."""
+
+    name: str
+    sweep: Sweep
+    """A module-level function, so that its compilation is found again."""
+    data: PyTree
+    starts: Sequence[PyTree]
+    tuning: PyTree
+    retune: Callable[[Trace], PyTree]
+    """Better tuning from the draws of chains that have failed to mix."""
+    monitor: Callable[[Trace], Draws]
+    """The parameters that must mix before sampling stops."""
+
+
+@dataclass(frozen=True)
+class Samples:
+    trace: Trace
+    sweeps: int
+    """The sweeps of each chain after warm-up, before thinning."""
+    converged: bool
+
+
+def run_chains(key: Key, sampler: Sampler, settings: SamplerSettings, progress: Progress = no_progress) -> Samples:
+    """Sample until the chains have mixed, retuning each time the run has doubled without that.
+
+    If the chains then still disagree widely, their draws so far are discarded as more warm-up.
+    """
+    with spread_over_cores() as parallel_map:
+        chains = _Chains(key, sampler, parallel_map)
+        tuning, warmup = sampler.tuning, math.ceil(settings.warmup / CHUNK) * CHUNK
+        goal, end = warmup + settings.kept, warmup + (settings.draws or settings.max_draws)
+        progress(sampler.name, 0, goal)
+        while chains.sweeps < warmup:
+            chains.advance(tuning)
+            progress(sampler.name, chains.sweeps, goal)
+
+        reservoir, retune_at = _Reservoir(settings.kept), goal
+        while True:
+            while chains.sweeps < goal:
+                reservoir.add(at_most=end - chains.sweeps, chunk=chains.advance(tuning))
+                progress(sampler.name, min(chains.sweeps, goal), goal)
+            trace = reservoir.evenly_spaced()
+            ess, rhat = mixing(sampler.monitor(trace))
+            if (converged := settings.satisfied_by(ess, rhat)) or chains.sweeps >= end:
+                return Samples(trace, reservoir.seen, converged)
+            goal = min(end, chains.sweeps + math.ceil(0.15 * reservoir.seen))
+            if chains.sweeps >= retune_at:
+                tuning, retune_at = sampler.retune(trace), 2 * chains.sweeps
+                if rhat.max() > max(_FAR_FROM_MIXED, settings.max_rhat) and retune_at + settings.kept <= end:
+                    reservoir, goal = _Reservoir(settings.kept), chains.sweeps + settings.kept
+
+
+class _Chains:
+    """The running chains: one thread each on a CPU, one batch on an accelerator."""
+
+    def __init__(self, key: Key, sampler: Sampler, parallel_map: Callable[..., list[Any]]) -> None:
+        self._key, self._sweep, self._map = key, sampler.sweep, parallel_map
+        self._data = jax.device_put(sampler.data)
+        self._count, self._batched = len(sampler.starts), current_platform() != "cpu"
+        self._states = jax.device_put(_stack(sampler.starts) if self._batched else list(sampler.starts))
+        self.sweeps = 0
+
+    def advance(self, tuning: PyTree) -> Trace:
+        shared = (self._sweep, self._key, self.sweeps, tuning, self._data)
+        if self._batched:
+            self._states, trace = _run_batched_chunk(*shared, np.arange(self._count), self._states)
+            trace = jax.device_get(trace)
+        else:
+            results = self._map(lambda chain: _run_chunk(*shared, chain, self._states[chain]), range(self._count))
+            self._states, trace = [state for state, _ in results], _stack([part for _, part in results])
+        self.sweeps += CHUNK
+        return trace
+
+
+class _Reservoir:
+    """Between `size` and twice `size` evenly spaced draws, however long the run."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._stride, self.seen = size, 1, 0
+        self._draws: list[Trace] = []
+
+    def add(self, chunk: Trace, at_most: int) -> None:
+        for index in range(min(CHUNK, at_most)):
+            if self.seen % self._stride == 0:
+                self._draws.append({name: values[:, index].copy() for name, values in chunk.items()})
+            self.seen += 1
+            if len(self._draws) == 2 * self._size:
+                self._draws, self._stride = self._draws[::2], 2 * self._stride
+
+    def evenly_spaced(self) -> Trace:
+        chosen = [self._draws[index] for index in np.linspace(0, len(self._draws) - 1, self._size).round().astype(int)]
+        return {name: np.stack([draw[name] for draw in chosen], axis=1) for name in chosen[0]}
+
+
+def _stack(trees: Sequence[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+@partial(jax.jit, static_argnums=0)
+def _run_chunk(
+    sweep: Sweep, key: Key, first: int, tuning: PyTree, data: PyTree, chain: int, state: PyTree
+) -> tuple[PyTree, dict[str, jax.Array]]:
+    """A sweep's key depends only on its chain and its number, so chunks and threads cannot change a draw."""
+    chain_key = jax.random.fold_in(key, chain)
+
+    def step(state: PyTree, number: jax.Array) -> tuple[PyTree, dict[str, jax.Array]]:
+        return sweep(jax.random.fold_in(chain_key, number), state, tuning, data)
+
+    return lax.scan(step, state, first + np.arange(CHUNK))
+
+
+@partial(jax.jit, static_argnums=0)
+def _run_batched_chunk(
+    sweep: Sweep, key: Key, first: int, tuning: PyTree, data: PyTree, chains: jax.Array, states: PyTree
+) -> tuple[PyTree, dict[str, jax.Array]]:
+    return jax.vmap(partial(_run_chunk, sweep, key, first, tuning, data))(chains, states)

@@ -1,0 +1,61 @@
+"""Convergence diagnostics of Vehtari et al. (2021), computed by BlackJAX."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from blackjax.diagnostics import effective_sample_size, potential_scale_reduction
+from jaxtyping import Array, Float
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+Draws = Float[np.ndarray, "chains draws parameters"]
+
+# Any number of parameters goes through one compiled shape.
+_BLOCK = 64
+
+
+class Mixing(NamedTuple):
+    """For each parameter, the smaller of bulk and tail ESS, and the rank-normalised split R-hat."""
+
+    ess: Float[np.ndarray, " parameters"]
+    rhat: Float[np.ndarray, " parameters"]
+
+
+def mixing(draws: Draws) -> Mixing:
+    """ESS and R-hat. A parameter that never moved has ESS 0 and infinite R-hat."""
+    halves = _split(draws)
+    low, median, high = np.quantile(halves, [0.05, 0.5, 0.95], axis=(0, 1))
+    views = [_normal_scores(halves), _normal_scores(abs(halves - median)), halves <= low, halves <= high]
+    ess, rhat = (np.split(figure, len(views)) for figure in _ess_and_rhat(np.concatenate(views, axis=2)))
+    moved = np.ptp(halves, axis=(0, 1)) > 0
+    smallest_ess = np.nan_to_num(np.min([ess[0], ess[2], ess[3]], axis=0))
+    largest_rhat = np.nan_to_num(np.maximum(rhat[0], rhat[1]), nan=np.inf, posinf=np.inf)
+    return Mixing(np.where(moved, smallest_ess, 0), np.where(moved, largest_rhat, np.inf))
+
+
+def plain_mixing(draws: Draws) -> Mixing:
+    """Split-chain ESS and R-hat without ranks: cheap enough for every node of a field."""
+    return Mixing(*_ess_and_rhat(_split(draws)))
+
+
+def _split(draws: Draws) -> Draws:
+    half = draws.shape[1] // 2
+    return np.concatenate([draws[:, :half], draws[:, -half:]])
+
+
+def _normal_scores(draws: Draws) -> Draws:
+    # SciPy ranks many times faster than XLA sorts on a CPU, and needs no compilation.
+    ranks = rankdata(draws.reshape(-1, draws.shape[2]), axis=0)
+    return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)
+
+
+def _ess_and_rhat(draws: Draws) -> Float[np.ndarray, "2 parameters"]:
+    count = draws.shape[2]
+    blocks = [_block(draws[..., np.arange(start, start + _BLOCK) % count]) for start in range(0, count, _BLOCK)]
+    return np.concatenate([np.array(block) for block in blocks], axis=1)[:, :count]
+
+
+@jax.jit
+def _block(draws: Float[Array, "chains draws block"]) -> tuple[Float[Array, " block"], Float[Array, " block"]]:
+    return effective_sample_size(draws), potential_scale_reduction(draws)

@@ -1,0 +1,137 @@
+"""What a model gives the workflow, so that validation, prediction and saving are written once."""
+
+import abc
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from jaxcyl.arrays import Key
+from jaxcyl.data.columns import Columns
+from jaxcyl.data.observations import Observations
+from jaxcyl.data.table import Table
+from jaxcyl.inference.estimates import Estimates
+from jaxcyl.settings import Settings
+
+
+class Problem(Protocol):
+    """Checked data with all that fixes the shapes of a fit. Making one compiles nothing."""
+
+    @property
+    def observations(self) -> Observations:
+        """The rows that the model can use."""
+
+    @property
+    def warnings(self) -> list[str]: ...
+
+    def describe(self) -> dict[str, str]:
+        """What `--check` prints."""
+
+    def check_training_rows(self, count: int, key: str) -> None:
+        """Refuse a number of rows that is too small to fit."""
+
+    def check_sites(self, sites: Observations) -> None:
+        """Refuse new sites that the fit could not predict at."""
+
+    def grid(self, cells: int) -> pd.DataFrame:
+        """New sites on a grid over the data, with `cells` along its longer side."""
+
+
+class Predictive(NamedTuple):
+    """Joint predictive draws: directions in compass radians. NaN marks a site without a prediction."""
+
+    direction: Float[np.ndarray, "draws sites"] | None
+    value: Float[np.ndarray, "draws sites"] | None
+
+
+@dataclass(frozen=True)
+class Report:
+    """A model's part of the summary, and its own tables."""
+
+    parameters: Estimates
+    diagnostics: dict[str, Any]
+    criteria: dict[str, float]
+    warnings: list[str]
+    details: dict[str, Any] = field(default_factory=dict)
+    residuals: pd.DataFrame | None = None
+
+
+class Fit(abc.ABC):
+    """A fitted model."""
+
+    @property
+    @abc.abstractmethod
+    def columns(self) -> Columns:
+        """How tables of new sites are read."""
+
+    @property
+    @abc.abstractmethod
+    def converged(self) -> bool: ...
+
+    @abc.abstractmethod
+    def report(self) -> Report: ...
+
+    @abc.abstractmethod
+    def grid(self, cells: int) -> pd.DataFrame:
+        """As `Problem.grid`."""
+
+    @abc.abstractmethod
+    def check_sites(self, sites: Observations) -> None:
+        """As `Problem.check_sites`."""
+
+    @abc.abstractmethod
+    def predict(self, sites: Observations) -> pd.DataFrame:
+        """One line per site in the user's units: a `status`, and columns such as `value_mean`."""
+
+    @abc.abstractmethod
+    def sample(self, key: Key, sites: Observations, draws: int | None = None) -> Predictive:
+        """Joint draws of the responses; by default one for each posterior draw."""
+
+    @abc.abstractmethod
+    def log_predictive(self, observations: Observations) -> Float[np.ndarray, " rows"] | None:
+        """The log predictive density of each row, if the model has one."""
+
+    @abc.abstractmethod
+    def to_groups(self) -> dict[str, xr.Dataset]:
+        """The groups of fit.nc."""
+
+    def read_sites(self, sites: pd.DataFrame | Table) -> Observations:
+        """New sites from a table with the column names of the fitted data."""
+        table = sites if isinstance(sites, Table) else Table(sites, "the table of new sites", self.columns.missing)
+        return Observations.sites_only(table, self.columns)
+
+    def predict_table(self, sites: pd.DataFrame | Table) -> pd.DataFrame:
+        """The sites' own columns, then their predictions. A column with a prediction's name gains `_input`."""
+        frame = sites.frame if isinstance(sites, Table) else sites
+        predicted = self.predict(self.read_sites(sites)).set_axis(frame.index)
+        return pd.concat([frame.rename(columns={name: f"{name}_input" for name in predicted}), predicted], axis=1)
+
+
+class Simulated(NamedTuple):
+    table: pd.DataFrame
+    truth: dict[str, float]
+    """The true parameters, under the names and in the units of a fit's summary."""
+
+
+@dataclass(frozen=True)
+class Model:
+    """A model's settings and verbs."""
+
+    settings: type[Settings]
+    sampler: type[Settings]
+    simulation: type[Settings]
+    simulated_columns: Mapping[str, str]
+    """The `data` keys of a simulated table."""
+    simulate: Callable[..., Simulated]
+    """(key, simulation settings)"""
+    placeholder: Callable[..., Simulated]
+    """(simulation settings): a table like `simulate`'s, made without compiling, to check a configuration on."""
+    prepare: Callable[..., Problem]
+    """(observations, settings)"""
+    fit: Callable[..., Fit]
+    """(key, problem, sampler settings, *, train, dependence_from, progress)"""
+    from_groups: Callable[[Mapping[str, xr.Dataset]], Fit]

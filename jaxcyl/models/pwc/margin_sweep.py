@@ -1,0 +1,159 @@
+"""Stage one: one compiled sweep of a margin's sampler."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxcyl.arrays import AnyArray, Key
+from jaxcyl.distributions.angles import TURN
+from jaxcyl.inference.metropolis import Point, metropolis_move
+from jaxcyl.inference.noise import GAMMA_NORMALS, normals, to_category, to_uniform
+from jaxcyl.inference.proposal import Proposal
+from jaxcyl.models.pwc import hyperparameters, integrated, windings
+from jaxcyl.models.pwc.data import Geometry, Margin
+from jaxcyl.models.pwc.integrated import Covariance, Products
+from jaxcyl.models.pwc.windings import Modes, WindingMoves, Windings
+from jaxcyl.spatial.cholesky import Factor
+
+
+class Target(NamedTuple):
+    geometry: Geometry
+    margin: Margin
+    moves: WindingMoves
+
+
+class Tuning(NamedTuple):
+    proposal: Proposal
+    modes: Modes
+    held: bool
+    """Whether the hyperparameters stay where they start."""
+
+
+class _State(NamedTuple):
+    point: Point
+    """The hyperparameters. Its work is their `Covariance`, and the `Products` of X and the alternative responses."""
+    windings: Windings
+    mean: Float[AnyArray, " sites"]
+
+
+def sweep(key: Key, state: _State, tuning: Tuning, target: Target) -> tuple[_State, dict[str, Array]]:
+    """Update the winding numbers, move the hyperparameters with the latent parts integrated out, and draw those."""
+    geometry, margin, moves = target
+    sites, columns = margin.design.shape
+    noise_key, accept_key = jax.random.split(key)
+    move_noise, latent_noise, xi_noise, zeta_noise, mode_noise, *winding_noise = normals(
+        noise_key,
+        tuning.proposal.noise_shape,
+        (columns + geometry.spde.plan.node_of_slot.size, 1),
+        (GAMMA_NORMALS,),
+        *((), (), (), (sites,), (moves.regions.shape[1] + 1, windings.PARTICLES)),
+    )
+    started, (covariance, known) = state.point.log_density > -jnp.inf, state.point.work
+    turns, known = lax.cond(
+        started & (moves.limit > 0),
+        lambda: _update_windings(winding_noise, state, tuning, target),
+        lambda: (state.windings, known),
+    )
+    alternatives, allowed = tuning.modes.alternatives(turns)
+
+    def point_at(position: Array, covariance: Covariance, known: Products) -> Point:
+        hyper = hyperparameters.unpack(position, margin)
+        each = jnp.where(allowed, integrated.log_likelihood(margin, covariance, known.gram, hyper.log_xi2), -jnp.inf)
+        return Point(
+            position, jax.nn.logsumexp(each) + hyperparameters.log_prior(hyper, margin), (covariance, known, each)
+        )
+
+    def evaluate(position: Array) -> Point:
+        covariance = integrated.factor_covariance(geometry, margin, hyperparameters.unpack(position, margin))
+        return point_at(position, covariance, unwrapped_products(geometry, margin, covariance, alternatives))
+
+    current = point_at(state.point.position, covariance, known)
+    current = current._replace(log_density=jnp.where(started, current.log_density, -jnp.inf))
+    point, accepted = lax.cond(
+        tuning.held & started,
+        lambda: (current, False),
+        lambda: metropolis_move(accept_key, move_noise, current, evaluate, tuning.proposal),
+    )
+    covariance, known, each = point.work
+    chosen, _ = to_category(to_uniform(mode_noise), each)
+    own = known.subset(jnp.append(jnp.arange(columns), columns + chosen))
+    hyper, turns, position = hyperparameters.unpack(point.position, margin), alternatives[:, chosen], point.position
+    coefficients, field = integrated.draw_latent(latent_noise, geometry, margin, covariance, own, hyper.log_xi2)
+    if margin.has_slopes:
+        hyper = hyper._replace(log_xi2=margin.prior.coefficients.xi2.draw_given(xi_noise, coefficients[1:]))
+        position = position.at[hyperparameters.XI2].set(hyper.log_xi2)
+    record = {
+        **hyper._asdict(),
+        "position": position,
+        "coefficients": coefficients,
+        "field": field,
+        "windings": turns.astype(jnp.int8),
+        "lp": point.log_density,
+        "acceptance_rate": accepted.astype(float),
+    }
+    if len(hyper.log_kappa_slopes):
+        record["log_zeta2"] = hyperparameters.draw_log_zeta2(
+            to_uniform(zeta_noise), hyper.log_kappa_slopes, margin.prior
+        )
+    mean = margin.design @ coefficients + geometry.basis.evaluate(field)
+    return _State(Point(position, point.log_density, (covariance, known)), turns, mean), record
+
+
+def _update_windings(noise: list[Array], state: _State, tuning: Tuning, target: Target) -> tuple[Windings, Products]:
+    """Every site given the field, then one region without it. Also gives the products of the new alternatives."""
+    (geometry, margin, moves), (covariance, _) = target, state.point.work
+    for_choice, for_sites, for_region = map(to_uniform, noise)
+    hyper = hyperparameters.unpack(state.point.position, margin)
+    turns = windings.draw_given_mean(for_sites, margin, moves.limit, state.mean, jnp.exp(hyper.log_nugget / 2))
+
+    region = moves.regions[(for_choice * len(moves.regions)).astype(int)]
+    before, _ = tuning.modes.alternatives(turns)
+    responses, units = _columns(margin, before), np.arange(len(turns))[:, None] == region[None, :]
+    known, (columns, kept) = (
+        integrated.products(geometry, covariance, jnp.hstack([responses, units])),
+        (margin.design.shape[1], responses.shape[1]),
+    )
+    local = known.subset(np.r_[: columns + 1, kept : len(known.gram)])
+    _, _, collapsed = integrated.integrate_coefficients(margin, local.gram, hyper.log_xi2)
+    redrawn = windings.redraw_region(for_region, turns[region], moves.limit * margin.observed[region], collapsed)
+
+    turns = turns.at[region].set(redrawn)
+    change = TURN * (tuning.modes.alternatives(turns)[0] - before)[region]
+    return turns, known.combined(jnp.eye(len(known.gram), kept).at[kept:, columns:].set(change))
+
+
+def unwrapped_products(
+    geometry: Geometry, margin: Margin, covariance: Covariance, alternatives: Int[Array, "sites options"]
+) -> Products:
+    """The products of [X, Y]. Where all alternatives agree, as in the linear margin, only one is solved for."""
+    columns, first = _columns(margin, alternatives), margin.design.shape[1]
+    repeated = np.minimum(np.arange(columns.shape[1]), first)
+    return lax.cond(
+        jnp.all(alternatives == alternatives[:, :1]),
+        lambda: integrated.products(geometry, covariance, columns[:, : first + 1]).subset(repeated),
+        lambda: integrated.products(geometry, covariance, columns),
+    )
+
+
+def _columns(margin: Margin, alternatives: Int[Array, "sites options"]) -> Float[Array, "sites k"]:
+    """[X, Y], with a column of Y for each alternative of the winding numbers."""
+    return jnp.hstack([margin.design, margin.response[:, None] + TURN * alternatives])
+
+
+def start(target: Target, position: Float[np.ndarray, " d"], turns: Windings) -> _State:
+    """A state whose first sweep evaluates it."""
+    plan, columns = target.geometry.spde.plan, target.margin.design.shape[1] + 1 + windings.MODES
+    zeros: Callable[..., AnyArray] = np.zeros
+    (steps, pivots), border = plan.node_of_slot.shape, plan.stays.shape[1]
+    work = (
+        Covariance(
+            Factor(zeros((steps, pivots, pivots)), zeros((steps, border, pivots))), zeros(len(turns)), zeros(())
+        ),
+        Products(zeros((steps * pivots, columns)), zeros((columns, columns))),
+    )
+    return _State(Point(position, np.asarray(-np.inf), work), turns.astype(int), zeros(len(turns)))

@@ -1,0 +1,83 @@
+"""Draws under their public names and in the user's units.
+
+Slopes are per unit of their covariate, and intercepts hold at the covariates' means.
+"""
+
+import math
+
+import numpy as np
+import xarray as xr
+
+from jaxcyl.distributions.angles import unwrap_around_mean
+from jaxcyl.inference.chains import Trace
+from jaxcyl.models.pwc.hyperparameters import Hyperparameters
+from jaxcyl.models.pwc.layout import Layout
+from jaxcyl.models.pwc.link import kendall_tau
+
+MARGINS = ("direction", "value")
+SAMPLE = ("chain", "draw")
+
+
+def unit_of(name: str, layout: Layout) -> float:
+    """The user's units in one unit of the margin: a radian clockwise, or one of log value."""
+    return layout.columns.direction_format.per_radian if name == "direction" else 1.0
+
+
+def name_margin(name: str, trace: Trace, centre: float, layout: Layout) -> xr.Dataset:
+    """A margin's parameters other than its field."""
+    unit, intercept = unit_of(name, layout), centre + trace["coefficients"][..., 0]
+    if name == "direction":
+        # Draws stay next to their circular mean, not within one turn, so that linear summaries of them hold.
+        intercept = unwrap_around_mean(intercept)
+        intercept = layout.columns.direction_format.from_radians(intercept.mean()) + unit * (
+            intercept - intercept.mean()
+        )
+    scalars = {
+        "intercept": intercept,
+        "nugget_sd": abs(unit) * np.exp(trace["log_nugget"] / 2),
+        "field_sd": abs(unit) * np.exp(-trace["log_tau"] - trace["log_kappa"]) / math.sqrt(4 * math.pi),
+        "range": layout.domain.projection.scale * math.sqrt(8) * np.exp(-trace["log_kappa"]),
+        "log_tau": trace["log_tau"],
+        "log_kappa": trace["log_kappa"],
+    }
+    named = {key: xr.DataArray(draws, dims=SAMPLE) for key, draws in scalars.items()}
+    if layout.designs[f"{name}_mean"].terms:
+        slopes = _slopes(unit * trace["coefficients"][..., 1:], f"{name}_mean", layout)
+        named = {"intercept": named["intercept"], "slope": slopes, **named}
+    if layout.designs["range"].terms:
+        named["log_kappa_slope"] = _slopes(trace["log_kappa_slopes"], "range", layout)
+        named["log_zeta2"] = xr.DataArray(trace["log_zeta2"], dims=SAMPLE)
+    if "slope" in named:
+        named["log_xi2"] = xr.DataArray(trace["log_xi2"], dims=SAMPLE)
+    return xr.Dataset({f"{name}_{key}": draws for key, draws in named.items()})
+
+
+def name_dependence(trace: Trace, layout: Layout) -> xr.Dataset:
+    intercept = trace["position"][..., 0]
+    named = {"dependence_intercept": xr.DataArray(intercept, dims=SAMPLE)}
+    if layout.designs["dependence"].terms:
+        named["dependence_slope"] = _slopes(trace["position"][..., 1:], "dependence", layout)
+        named["dependence_log_xi2"] = xr.DataArray(trace["log_xi2"], dims=SAMPLE)
+    named["kendall_tau"] = xr.DataArray(np.asarray(kendall_tau(layout.link, intercept)), dims=SAMPLE)
+    return xr.Dataset(named)
+
+
+def mean_hyperparameters_of(name: str, posterior: xr.Dataset, layout: Layout) -> Hyperparameters:
+    """The posterior mean of a margin's hyperparameters, back on the sampler's scale."""
+    log_tau, log_kappa = (posterior[f"{name}_{key}"].values.mean() for key in ("log_tau", "log_kappa"))
+    log_nugget = 2 * np.log(posterior[f"{name}_nugget_sd"].values / abs(unit_of(name, layout))).mean()
+    slopes = slope_draws(posterior, f"{name}_log_kappa_slope", "range", layout).mean(axis=0)
+    log_xi2 = np.mean(posterior.get(f"{name}_log_xi2", 0.0))
+    return Hyperparameters(log_tau, log_kappa, log_nugget, np.asarray(log_xi2), slopes * layout.designs["range"].sd)
+
+
+def slope_draws(posterior: xr.Dataset, variable: str, formula: str, layout: Layout) -> np.ndarray:
+    """A (draws, terms) matrix in the order of the formula's design, with no columns if there are no slopes."""
+    if variable not in posterior:
+        return np.empty((posterior.sizes["chain"] * posterior.sizes["draw"], 0))
+    return np.concatenate(posterior[variable].sel({f"{formula}_term": list(layout.designs[formula].terms)}).values)
+
+
+def _slopes(standardised: np.ndarray, formula: str, layout: Layout) -> xr.DataArray:
+    design, dim = layout.designs[formula], f"{formula}_term"
+    return xr.DataArray(standardised / design.sd, dims=(*SAMPLE, dim), coords={dim: list(design.terms)})

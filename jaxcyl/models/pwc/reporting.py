@@ -1,0 +1,89 @@
+"""The summary of a fit, and warnings about what its numbers may hide."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from jaxcyl.inference.diagnostics import plain_mixing
+from jaxcyl.inference.estimates import Estimates, summarise
+from jaxcyl.models.contract import Report
+from jaxcyl.models.pwc.layout import Layout
+from jaxcyl.models.pwc.posterior import MARGINS
+
+_FIELD_RHAT = 1.05
+_WEAK_ATTENUATION = 0.35
+# A posterior presses on a bound when this share of its draws lies in this share of the prior's width.
+_SHARE_OF_DRAWS, _SHARE_OF_WIDTH = 0.1, 0.02
+
+
+def make_report(
+    layout: Layout, posterior: xr.Dataset, sample_stats: xr.Dataset, log_likelihood: xr.Dataset, residuals: xr.Dataset
+) -> Report:
+    fields = [f"{name}_field" for name in MARGINS]
+    parameters = summarise(posterior.drop_vars(fields), {"direction_intercept": layout.columns.direction_format.turn})
+    field_mixing = plain_mixing(np.concatenate([posterior[name].values for name in fields], axis=2))
+    stats, mesh, projection = sample_stats.attrs, layout.domain.mesh, layout.domain.projection
+    diagnostics = {
+        "converged": bool(stats["converged"]),
+        "min_ess": min(parameter["ess"] for parameter in parameters.values()),
+        "max_rhat": max(parameter["rhat"] for parameter in parameters.values()),
+        "field_min_ess": float(field_mixing.ess.min()),
+        "field_max_rhat": float(field_mixing.rhat.max()),
+        "sweeps": {name.removesuffix("_sweeps"): int(count) for name, count in stats.items() if "sweeps" in name},
+    }
+    warnings = [*_margin_warnings(layout, posterior, parameters), *_dependence_warnings(layout, residuals)]
+    if diagnostics["converged"] and field_mixing.rhat.max() > _FIELD_RHAT:
+        warnings.append(
+            f"The chains disagree on part of a field (R-hat {field_mixing.rhat.max():.2f}), as they do when directions "
+            "can be unwrapped in several ways. Predictions there are less sure than they look: raise sampler.min_ess."
+        )
+    term_means = {
+        term: float(mean)
+        for design in layout.designs.values()
+        for term, mean in zip(design.terms, design.mean, strict=True)
+    }
+    details = {
+        "mesh": {"nodes": len(mesh.nodes), "edge": mesh.edge * projection.scale, "unit": projection.unit},
+        "covariate_means": term_means,
+    }
+    criteria = {name: float(value) for name, value in log_likelihood.attrs.items()}
+    return Report(parameters, diagnostics, criteria, warnings, details, residuals.to_dataframe().reset_index())
+
+
+def _margin_warnings(layout: Layout, posterior: xr.Dataset, parameters: Estimates) -> Iterator[str]:
+    projection = layout.domain.projection
+    edge = layout.domain.mesh.edge * projection.scale
+    for name in MARGINS:
+        if (fitted := parameters[f"{name}_range"]["estimate"]) < edge:
+            yield (
+                f"The {name} field's range, {fitted:.3g} {projection.unit}, is shorter than the mesh's edge, "
+                f"{edge:.3g}, so the mesh cannot resolve it. Raise model.mesh.nodes."
+            )
+        for key in ("log_tau", "log_kappa"):
+            bounds, draws = getattr(getattr(layout.settings.priors, name), key), posterior[f"{name}_{key}"].values
+            for bound in bounds:
+                if np.mean(abs(draws - bound) < _SHARE_OF_WIDTH * (bounds[1] - bounds[0])) > _SHARE_OF_DRAWS:
+                    yield (
+                        f"{name}_{key} (mean {draws.mean():.3g}) presses on its prior's bound, {bound:.3g}. "
+                        f"Widen model.priors.{name}.{key} if the data should decide."
+                    )
+
+
+def _dependence_warnings(layout: Layout, residuals: xr.Dataset) -> Iterator[str]:
+    settings = layout.settings
+    if settings.copula == "independence":
+        return
+    if (attenuation := float(residuals["attenuation"].median())) < _WEAK_ATTENUATION:
+        yield (
+            f"The residuals show only {attenuation:.0%} of the nuggets' correlation, because the fields explain nearly "
+            "all variation. The copula is weakly identified."
+        )
+    turning = np.sign(layout.columns.direction_format.per_radian)
+    correlation = np.corrcoef(turning * residuals["direction_residual"], residuals["value_residual"])[0, 1]
+    allowed = -1 if settings.rotation in (90, 270) else 1
+    if settings.copula != "gaussian" and allowed * correlation < -2 / np.sqrt(residuals.sizes["row"]):
+        yield (
+            f"The residuals' correlation is {correlation:.2f}, a sign that this {settings.copula} copula cannot take. "
+            f"Try model.rotation: {'90 or 270' if allowed > 0 else '0 or 180'}."
+        )

@@ -1,0 +1,56 @@
+"""A layout as a NetCDF group. The mesh is stored, so a later mesher cannot change an earlier fit."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxcyl.data.columns import Columns
+from jaxcyl.models.pwc.layout import Layout
+from jaxcyl.models.pwc.settings import Settings
+from jaxcyl.spatial.domain import Domain
+from jaxcyl.spatial.mesh import Mesh
+from jaxcyl.spatial.projection import Projection
+
+
+def layout_to_dataset(layout: Layout) -> xr.Dataset:
+    mesh, covariates = layout.domain.mesh, layout.covariates
+    # Variables are numbered because a column's name may hold characters that NetCDF forbids.
+    numbered = {f"covariate_{index}": ("site", covariates[name].to_numpy()) for index, name in enumerate(covariates)}
+    return xr.Dataset(
+        {
+            "nodes": (("node", "axis"), mesh.nodes),
+            "triangles": (("triangle", "corner"), mesh.triangles),
+            "points": (("site", "axis"), layout.points),
+            "rows": ("site", layout.rows),
+            **numbered,
+        },
+        attrs={
+            "settings": layout.settings.model_dump_json(),
+            "columns": layout.columns.model_dump_json(include=set(Columns.model_fields)),
+            "covariates": json.dumps(list(covariates)),
+            "projection": json.dumps(vars(layout.domain.projection)),
+            "edge": mesh.edge,
+        },
+    )
+
+
+def layout_from_dataset(group: xr.Dataset) -> Layout:
+    covariates = pd.DataFrame(index=range(group.sizes["site"]))
+    for index, name in enumerate(json.loads(group.attrs["covariates"])):
+        column = group[f"covariate_{index}"].values
+        covariates[name] = pd.Series(column, dtype=float if column.dtype.kind == "f" else object)
+    projection = json.loads(group.attrs["projection"])
+    centre = projection["centre"] and tuple(projection["centre"])
+    return Layout(
+        settings=Settings.model_validate_json(group.attrs["settings"]),
+        columns=Columns.model_validate_json(group.attrs["columns"]),
+        domain=Domain(
+            Projection(centre, tuple(projection["origin"]), projection["scale"]),
+            Mesh(group["nodes"].values, group["triangles"].values, float(group.attrs["edge"])),
+        ),
+        rows=np.asarray(group["rows"]),
+        points=group["points"].values,
+        covariates=covariates,
+    )

@@ -1,0 +1,137 @@
+"""How winding numbers move.
+
+Given the field a site's winding number hardly ever changes, since the field has bent towards it, and
+given its neighbours' numbers a cluster cannot turn. So, with the field integrated out, each sweep also
+redraws a whole region of sites, and chooses among known modes while the hyperparameters move.
+"""
+
+import math
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcyl.arrays import AnyArray
+from jaxcyl.distributions.angles import TURN, mean_resultant
+from jaxcyl.inference.noise import to_category
+from jaxcyl.models.pwc.data import Margin
+from jaxcyl.models.pwc.settings import MAX_WINDING
+from jaxcyl.spatial.mesh import Points
+from jaxcyl.spatial.neighbours import nearest
+
+Windings = Int[AnyArray, " sites"]
+
+REGION_SITES, PARTICLES, MODES = 16, 16, 19
+_REGIONS, _LOCAL = 256, 9
+_OPTIONS = np.arange(-MAX_WINDING, MAX_WINDING + 1)
+
+
+class WindingMoves(eqx.Module):
+    """What is fixed of the moves. It depends on the data and never on the chain, so any choice is valid."""
+
+    limit: Int[AnyArray, ""]
+    """Winding numbers lie within ±limit. It is 0 for the linear margin, which shares the compiled sweep."""
+    regions: Int[AnyArray, "regions size"]
+    """Sites with odd directions near one of their kind, the oddest first."""
+
+    @classmethod
+    def plan(cls, rng: np.random.Generator, points: Points, margin: Margin, limit: int) -> Self:
+        seen, odd = np.flatnonzero(margin.observed), oddness(points, margin)
+        regions = []
+        for seed in rng.choice(len(points), _REGIONS, p=odd / odd.sum()):
+            distance = np.linalg.norm(points - points[seed], axis=1)
+            reach = np.sort(distance[seen])[min(REGION_SITES, len(seen) - 1)] * rng.uniform(0.2, 1) + 1e-9
+            closeness = np.log(odd + 1e-300) - np.minimum(distance / reach, 100) + 0.3 * rng.normal(size=len(points))
+            region = np.argsort(-closeness)[:REGION_SITES]
+            regions.append(region[np.argsort(-odd[region] * rng.lognormal(0, 0.5, len(region)))])
+        return cls(np.asarray(limit), np.array(regions))
+
+
+class Modes(eqx.Module):
+    """Likely winding numbers at the sites where they differ."""
+
+    turns: Int[AnyArray, "sites modes"]
+    differ: Bool[AnyArray, " sites"]
+    real: Bool[AnyArray, " modes"]
+    """False for the copies that fill up a short list."""
+
+    @classmethod
+    def of(cls, found: Int[np.ndarray, "found sites"]) -> Self:
+        return cls(
+            found[np.arange(MODES) % len(found)].T.astype(int), np.ptp(found, axis=0) > 0, np.arange(MODES) < len(found)
+        )
+
+    def alternatives(self, current: Windings) -> tuple[Int[Array, "sites options"], Bool[Array, " options"]]:
+        """The current numbers, then each mode's laid over them, and which of these may be chosen.
+
+        Choosing is a Gibbs step only among a set that is the same from each of its members. So numbers
+        that match no mode must stay.
+        """
+        overlaid = jnp.where(self.differ[:, None], self.turns, current[:, None])
+        is_member = jnp.any(jnp.all(overlaid == current[:, None], axis=0))
+        return jnp.column_stack([current, overlaid]), jnp.append(~is_member, self.real & is_member)
+
+
+def oddness(points: Points, margin: Margin) -> Float[np.ndarray, " sites"]:
+    """How far each direction is from its neighbours' and from the overall mean: positive at observed sites."""
+    seen, angle = np.flatnonzero(margin.observed), margin.response
+    local = mean_resultant(angle[seen][nearest(points[seen], points, _LOCAL)[1]], axis=1)
+    overall = np.angle(mean_resultant(angle[seen]))
+    from_local, from_overall = 1 - np.real(np.exp(1j * angle) * local.conj()), 1 - np.cos(angle - overall)
+    return margin.observed * (from_local**2 + from_overall**2 + 0.002)
+
+
+def needed_limit(margin: Margin) -> int:
+    """The smallest limit that covers five circular standard deviations on either side."""
+    resultant = mean_resultant(margin.response[margin.observed])
+    reach = abs(np.angle(resultant)) + 5 * np.sqrt(-2 * np.log(np.clip(abs(resultant), 1e-12, 1)))
+    return int(np.clip(math.ceil((reach - math.pi) / TURN), 1, MAX_WINDING))
+
+
+def draw_given_mean(
+    uniforms: Float[Array, " sites"], margin: Margin, limit: Array, mean: Float[Array, " sites"], nugget_sd: Array
+) -> Windings:
+    """The exact discrete conditional of every site."""
+    turns, _ = _draw_turns(uniforms, (margin.response - mean) / nugget_sd, TURN / nugget_sd, limit)
+    return jnp.where(margin.observed, turns, 0)
+
+
+def redraw_region(
+    uniforms: Float[Array, "size_and_one particles"],
+    current: Int[Array, " size"],
+    limits: Int[Array, " size"],
+    gram: Float[Array, "size_and_one size_and_one"],
+) -> Int[Array, " size"]:
+    """New winding numbers for a region, given [y, E]' P [y, E] for its sites' unit vectors E.
+
+    Each particle unwraps the sites one after another, from the last, against their prediction from all
+    that is settled (Klein, 2000). The current numbers are one of the particles, and choosing among them
+    by importance weight leaves the posterior invariant. A site with limit 0 stays.
+    """
+    root = jnp.linalg.cholesky(gram[1:, 1:] + jnp.diag(limits == 0))
+    at_no_turns = solve_triangular(root, gram[1:, 0], lower=True) - TURN * root.T @ current
+    is_current = np.arange(uniforms.shape[1]) == 0
+
+    def unwrap_site(scores: Array, site: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        index, row, uniform = site
+        turns, log_weight = _draw_turns(uniform, scores[index], TURN * row[index], limits[index])
+        turns = jnp.where(is_current, current[index], turns)
+        return scores + TURN * row[:, None] * turns[None, :], (turns, log_weight)
+
+    scores = jnp.broadcast_to(at_no_turns[:, None], uniforms[1:].shape)
+    _, (turns, log_weights) = lax.scan(unwrap_site, scores, (np.arange(len(root)), root, uniforms[1:]), reverse=True)
+    return turns[:, to_category(uniforms[0, 0], log_weights.sum(axis=0))[0]]
+
+
+def _draw_turns(
+    uniforms: Float[Array, " n"], scores: Float[Array, " n"], per_turn: Array, limit: Array
+) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
+    """Draw k within ±limit with weight exp(-(score + k · per_turn)² / 2), and give the log of the weights' sum."""
+    options = _OPTIONS[:, None]
+    log_weights = jnp.where(abs(options) <= limit, -((scores[None, :] + per_turn * options) ** 2) / 2, -jnp.inf)
+    chosen, log_total = to_category(uniforms, log_weights)
+    return chosen - MAX_WINDING, log_total

@@ -1,0 +1,85 @@
+"""The command line: arguments in, exit code out."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from jaxcyl import InputError, __version__
+from jaxcyl.models import check_model_name
+
+DONE, FAILED, BAD_INPUT, NOT_CONVERGED = 0, 1, 2, 3
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    options = parser.parse_intermixed_args(arguments)
+    if options.example is None and options.config is None:
+        parser.error("give a configuration file. `jaxcyl --example pwc > pwc.yaml` writes one to start from.")
+    try:
+        if options.example is not None:
+            sys.stdout.write(_example(options.example))
+            return DONE
+        return _run(options)
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except OSError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return FAILED
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return FAILED
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxcyl",
+        description="Fit, validate and predict with spatial directional and copula models.",
+        epilog="Exit codes: 0 done; 2 bad configuration or data; 3 results written, but not converged; 1 anything else.",
+    )
+    parser.add_argument("config", nargs="?", metavar="CONFIG", help="a YAML configuration")
+    parser.add_argument(
+        "overrides", nargs="*", default=[], metavar="key.path=value", help="changes to it, as YAML values"
+    )
+    parser.add_argument("--check", action="store_true", help="read configuration and data, and say what would run")
+    parser.add_argument("--quiet", action="store_true", help="print warnings and errors only")
+    parser.add_argument("--overwrite", action="store_true", help="replace the result in the output folder")
+    parser.add_argument("--example", metavar="MODEL", help="print a configuration that runs on simulated data")
+    parser.add_argument("--version", action="version", version=f"jaxcyl {__version__}")
+    return parser
+
+
+def _example(model: str) -> str:
+    package = Path(__file__).parent
+    # A wheel carries the configurations inside the package; a checkout has them beside it.
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return (folder / f"{check_model_name(model, '--example')}.yaml").read_text(encoding="utf-8")
+
+
+def _run(options: argparse.Namespace) -> int:
+    from jaxcyl.workflow.config_file import read_config
+
+    given = read_config(options.config, options.overrides)
+
+    from jaxcyl.workflow import console, machine, runner
+    from jaxcyl.workflow.config import Config
+    from jaxcyl.workflow.job import Job
+
+    machine.use_compilation_cache()
+    config = Config.parse(given)
+    with machine.running_on(config.device):
+        if options.check:
+            console.print_check(*runner.check(config, options.overwrite))
+            return DONE
+        job = Job.plan(config, options.overwrite)
+        with console.progress_bars(enabled=not options.quiet) as progress:
+            result = runner.run(job, progress)
+    console.print_warnings(result.summary["warnings"])
+    if not options.quiet:
+        console.print_summary(result.summary, config.output)
+    return DONE if result.converged else NOT_CONVERGED
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""Projection, meshes, finite-element precisions and their sparse factorisation."""

@@ -1,0 +1,71 @@
+"""The mesh that a user asks for, checked against the sites."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from jaxcyl.errors import InputError
+from jaxcyl.settings import Settings
+from jaxcyl.spatial.mesh import Mesh, Points, build_mesh, edge_for_nodes, estimate_nodes
+from jaxcyl.spatial.projection import Projection
+
+DEFAULT_NODES = 700
+MIN_NODES, MAX_NODES = 50, 200_000
+_THINNEST_DOMAIN = 1e-3
+
+
+class MeshSettings(Settings):
+    """How fine the mesh is: give `nodes` or `edge`."""
+
+    nodes: int | None = Field(None, ge=MIN_NODES, le=MAX_NODES)
+    edge: float | None = Field(None, gt=0)
+    band: float = Field(0.25, ge=0, le=5)
+
+    @model_validator(mode="after")
+    def _one_size(self) -> Self:
+        if self.nodes is not None and self.edge is not None:
+            raise ValueError("give `nodes` or `edge`, not both. In an override, clear one with nodes=null.")
+        if self.nodes is None and self.edge is None:
+            object.__setattr__(self, "nodes", DEFAULT_NODES)
+        return self
+
+
+@dataclass(frozen=True)
+class Domain:
+    """A mesh in the unit square's coordinates, and the way there from the user's."""
+
+    projection: Projection
+    mesh: Mesh
+
+    @classmethod
+    def around(cls, coordinates: Points, geographic: bool, settings: MeshSettings, key: str = "model.mesh") -> Self:
+        """Project and mesh the sites. `key` names the settings in messages."""
+        projection = Projection.around(coordinates, geographic)
+        sites = projection.to_unit(coordinates)
+        if _on_a_line(sites) or (geographic and _on_a_line(coordinates)):
+            raise InputError(
+                "All sites lie on one line or at one place, so no mesh can be laid over them. "
+                "Check that data.lon and data.lat, or data.x and data.y, name two different coordinates."
+            )
+        if settings.edge is None:
+            edge = edge_for_nodes(sites, settings.nodes or DEFAULT_NODES, settings.band)
+        else:
+            edge = settings.edge / projection.scale
+            _check_edge(sites, edge, projection, key)
+        return cls(projection, build_mesh(sites, edge, settings.band))
+
+
+def _on_a_line(points: Points) -> bool:
+    spread = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+    return len(points) < 3 or bool(spread[1] <= _THINNEST_DOMAIN * spread[0])
+
+
+def _check_edge(sites: Points, edge: float, projection: Projection, key: str) -> None:
+    asked = f"{key}.edge: {edge * projection.scale:g} on a domain {projection.scale:,.6g} {projection.unit} wide"
+    remedy = f"Use an edge near {projection.scale / 25:.2g}, or set {key}.nodes instead."
+    if (needed := estimate_nodes(sites, edge)) > MAX_NODES:
+        raise InputError(f"{asked} would need about {needed:.2g} nodes, and the limit is {MAX_NODES:,}. {remedy}")
+    if edge > 1 / 3:
+        raise InputError(f"{asked} leaves fewer than three triangles across the sites. {remedy}")

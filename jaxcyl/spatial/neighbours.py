@@ -1,0 +1,37 @@
+"""Nearest neighbours, and what follows from them."""
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Float, Int
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from jaxcyl.spatial.mesh import Points
+
+_SAME_PLACE = 1e-6
+
+
+def nearest(sites: Points, points: Points, count: int) -> tuple[Float[np.ndarray, "_ k"], Int[np.ndarray, "_ k"]]:
+    """Distances and indices of each point's nearest sites, nearest first; all sites if there are fewer."""
+    # Rounding breaks ties on a grid the same way after the coordinates are shifted or rescaled.
+    ranks = list(range(1, min(count, len(sites)) + 1))
+    return KDTree(np.round(sites, 9)).query(np.round(points, 9), ranks)
+
+
+def interpolate(sites: Points, values: Float[np.ndarray, "sites k"], points: Points) -> Float[np.ndarray, "_ k"]:
+    """A continuous weighted mean of the six nearest sites, exact at a site and never beyond their values.
+
+    The weights are (1/d - 1/R)², where R is the distance to the seventh site.
+    """
+    distances, indices = nearest(sites, points, 7)
+    closeness = 1 / np.maximum(distances, 1e-12)
+    weights = (closeness - (1 - 1e-9) * closeness[:, -1:]) ** 2
+    return np.einsum("ps,psk->pk", weights / weights.sum(axis=1, keepdims=True), values[indices])
+
+
+def group_by_place(points: Points) -> Int[np.ndarray, " _"]:
+    """One label for points of the unit square that lie within a millionth of each other."""
+    places, place_of_point = np.unique(points, axis=0, return_inverse=True)
+    first, second = KDTree(places).query_pairs(_SAME_PLACE, output_type="ndarray").T
+    links = sp.coo_array((np.ones(len(first)), (first, second)), shape=(len(places),) * 2)
+    return connected_components(links, directed=False)[1][place_of_point]

@@ -1,0 +1,1 @@
+"""The impure edge: configuration, tables, validation, result files and the terminal."""

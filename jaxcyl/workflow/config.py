@@ -1,0 +1,167 @@
+"""A checked configuration. The model names the classes of its own sections."""
+
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import pandas as pd
+from pydantic import Field, PlainSerializer, PlainValidator, field_validator, model_validator
+
+from jaxcyl.data.columns import Columns
+from jaxcyl.errors import InputError
+from jaxcyl.models import find_model
+from jaxcyl.models.contract import Model
+from jaxcyl.settings import Settings, parse_settings
+
+Device = Literal["auto", "cpu", "gpu"]
+MAX_GRID_CELLS = 2000
+
+
+def _as_table_source(given: object) -> Path | pd.DataFrame:
+    if isinstance(given, pd.DataFrame):
+        return given
+    if isinstance(given, str | os.PathLike):
+        return Path(given)
+    raise ValueError(f"expected the path of a table, but found {given!r}.")
+
+
+TableSource = Annotated[
+    Path | pd.DataFrame,
+    PlainValidator(_as_table_source),
+    PlainSerializer(lambda source: str(source) if isinstance(source, Path) else "<DataFrame>"),
+]
+
+
+class DataSection(Columns):
+    path: TableSource | None = None
+    stations: TableSource | None = None
+
+    @model_validator(mode="after")
+    def _joinable(self) -> Self:
+        if self.stations is not None and self.site is None:
+            raise ValueError("`stations` is joined on the site column. Name it with `site`.")
+        return self
+
+    @property
+    def columns(self) -> Columns:
+        return Columns.model_validate(self.model_dump(include=set(Columns.model_fields)))
+
+
+class ValidateSection(Settings):
+    folds: Any = None
+    refit: bool = True
+
+    @field_validator("folds")
+    @classmethod
+    def _number_or_name(cls, folds: object) -> object:
+        if folds is None or isinstance(folds, str) or (isinstance(folds, int) and folds >= 2):
+            return folds
+        raise ValueError(f"give a number of at least 2, a column's name, or `sites`, not {folds!r}.")
+
+
+class PredictSection(Settings):
+    path: TableSource | None = None
+    grid: int | None = Field(None, ge=2, le=MAX_GRID_CELLS)
+    draws: int = Field(0, ge=0)
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.path is not None and self.grid is not None:
+            raise ValueError("give `path` or `grid`, not both. In an override, clear one with predict.grid=null.")
+        if self.draws and self.path is None and self.grid is None:
+            raise ValueError("`draws` needs sites. Add `path` or `grid`.")
+        return self
+
+
+Section = dict[str, Any] | None
+
+
+class _Outline(Settings):
+    seed: int = Field(0, ge=0, lt=2**63)
+    output: Path | None = None
+    device: Device = "auto"
+    load: Path | None = None
+    simulate: Section = None
+    data: Section = None
+    model: Section = None
+    sampler: Section = None
+    validation: Section = Field(None, alias="validate")
+    predict: Section = None
+
+    @field_validator("output", mode="before")
+    @classmethod
+    def _number_as_name(cls, given: object) -> object:
+        return str(given) if type(given) is int else given
+
+
+@dataclass(frozen=True)
+class Config:
+    """Every section with its defaults filled in. With `load`, the model's sections may be absent."""
+
+    seed: int
+    output: Path | None
+    device: Device
+    load: Path | None
+    simulate: Settings | None
+    data: DataSection | None
+    model: Settings | None
+    sampler: Settings | None
+    validate: ValidateSection
+    predict: PredictSection
+
+    @classmethod
+    def parse(cls, given: dict[str, Any]) -> Self:
+        outline = parse_settings(_Outline, given)
+        if outline.model is None and outline.load is None:
+            raise InputError("model is missing. Add `model: {name: pwc}`, or `load` to predict from a saved result.")
+        sections: dict[str, Any] = dict.fromkeys(("simulate", "data", "model", "sampler"))
+        if outline.model is not None:
+            sections |= _model_sections(outline)
+        return cls(
+            seed=outline.seed,
+            output=outline.output and outline.output.expanduser(),
+            device=outline.device,
+            load=outline.load,
+            validate=parse_settings(ValidateSection, outline.validation or {}, "validate"),
+            predict=parse_settings(PredictSection, outline.predict or {}, "predict"),
+            **sections,
+        )
+
+    @property
+    def kind(self) -> Model:
+        return find_model(getattr(self.model, "name", None))
+
+    def as_mapping(self) -> dict[str, Any]:
+        """Plain values that `parse` takes back."""
+        plain = {
+            name: value.model_dump(mode="json") if isinstance(value, Settings) else value
+            for name, value in vars(self).items()
+        }
+        return json.loads(json.dumps(plain, default=str))
+
+
+def _model_sections(outline: _Outline) -> dict[str, Any]:
+    given = outline.model or {}
+    if "name" not in given:
+        raise InputError("model.name is missing. Add it, such as `name: pwc`.")
+    kind, data = find_model(given["name"]), outline.data or {}
+    sections = {
+        "model": parse_settings(kind.settings, given, "model"),
+        "sampler": parse_settings(kind.sampler, outline.sampler or {}, "sampler"),
+    }
+    if outline.simulate is not None:
+        if data.get("path") is not None:
+            raise InputError("Both data.path and simulate give data. Remove one; in an override, simulate=null.")
+        sections["simulate"] = parse_settings(kind.simulation, outline.simulate, "simulate")
+        simulated = parse_settings(DataSection, kind.simulated_columns, "data")
+        for key, value in parse_settings(DataSection, {**kind.simulated_columns, **data}, "data"):
+            if value is not getattr(simulated, key) and value != getattr(simulated, key):
+                raise InputError(f"data.{key} does not apply to simulated data. Remove it, or remove simulate.")
+        return sections | {"data": simulated}
+    if outline.load is None:
+        if not data:
+            raise InputError("data is missing. Add it with the table's path and columns, or add `simulate: {}`.")
+        sections["data"] = parse_settings(DataSection, data, "data")
+    return sections

@@ -1,0 +1,97 @@
+"""Reading a configuration and its overrides into plain values, with absolute paths."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from jaxcyl.errors import InputError
+
+ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
+
+_INPUT_PATHS = (("data", "path"), ("data", "stations"), ("predict", "path"), ("load",))
+
+
+class _Loader(yaml.SafeLoader):
+    """Safe YAML that refuses a repeated key and reads 1e-3 as a number."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(
+                        problem=f"the key '{key.value}' is given twice. Keep one", problem_mark=key.start_mark
+                    )
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+0123456789.")
+)
+
+
+def read_config(source: ConfigSource, overrides: Sequence[str] = ()) -> dict[str, Any]:
+    """Input paths in a file start from that file; all others from the working directory."""
+    if isinstance(source, Mapping):
+        config = _copied(source)
+    else:
+        config = _read_file(Path(source))
+        _resolve_paths(config, Path(source).parent)
+    for override in overrides:
+        _apply(config, override)
+    _resolve_paths(config, Path())
+    if not isinstance(source, Mapping) and config.get("output") is None:
+        config["output"] = f"{Path(source).stem}-out"
+    return config
+
+
+def _read_file(path: Path) -> dict[str, Any]:
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read the configuration {path}: {error.strerror}. Check its path.") from None
+    config = _parse(content, str(path))
+    if not isinstance(config, dict):
+        raise InputError(f"{path} is not a YAML file of keys and values. `jaxcyl --example pwc` prints one.")
+    return _copied(config)
+
+
+def _parse(text: str | bytes, where: str) -> Any:
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{where}{line}: {error.problem}.") from None
+    except (yaml.YAMLError, ValueError) as error:
+        raise InputError(f"{where} is not valid YAML in UTF-8: {str(error).splitlines()[0]}.") from None
+
+
+def _copied(mapping: Mapping[str, Any]) -> dict[str, Any]:
+    """Overrides must reach neither the caller's mapping nor a YAML alias's other uses."""
+    return {key: _copied(value) if isinstance(value, Mapping) else value for key, value in mapping.items()}
+
+
+def _apply(config: dict[str, Any], override: str) -> None:
+    path, equals, text = override.partition("=")
+    *parents, last = keys = path.strip().split(".")
+    if not equals or not all(keys):
+        raise InputError(f"Cannot read the override '{override}'. Write key.path=value, such as sampler.chains=2.")
+    section = config
+    for key in parents:
+        if section.get(key) is None:
+            section[key] = {}
+        if not isinstance(section := section[key], dict):
+            raise InputError(f"In the override '{override}', '{key}' holds one value and no keys. Set it directly.")
+    section[last] = _parse(text, f"The override '{override}'")
+
+
+def _resolve_paths(config: dict[str, Any], folder: Path) -> None:
+    for *parents, last in _INPUT_PATHS:
+        section = config.get(parents[0]) if parents else config
+        if isinstance(section, dict) and isinstance(section.get(last), str | os.PathLike):
+            section[last] = (folder / Path(section[last]).expanduser()).resolve()

@@ -1,0 +1,98 @@
+"""What the terminal shows: results on standard output, progress and warnings on standard error."""
+
+import sys
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, TaskID, TextColumn, TimeElapsedColumn
+from rich.progress import Progress as Bars
+
+from jaxcyl.inference.runtime import Progress, no_progress
+
+_FORMATS = {"estimate": ".4g", "sd": ".3g", "lower": ".4g", "upper": ".4g", "truth": ".4g", "ess": ".0f", "rhat": ".3f"}
+
+
+@contextmanager
+def progress_bars(enabled: bool) -> Iterator[Progress]:
+    """Bars on a terminal; in a log file, a line as each stage starts and at each half of it."""
+    console = Console(stderr=True)
+    if not enabled:
+        yield no_progress
+    elif not (console.is_terminal or console.is_jupyter):
+        yield _ProgressLines()
+    else:
+        columns = (TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+        tasks: dict[str, TaskID] = {}
+        with Bars(*columns, console=console) as bars:
+
+            def report(stage: str, done: int, total: int) -> None:
+                if stage not in tasks:
+                    tasks[stage] = bars.add_task(stage)
+                bars.update(
+                    tasks[stage], completed=done, total=total, description=stage if done else f"{stage}: preparing"
+                )
+
+            yield report
+
+
+class _ProgressLines:
+    def __init__(self) -> None:
+        self._next: dict[str, float] = {}
+
+    def __call__(self, stage: str, done: int, total: int) -> None:
+        if done >= self._next.get(stage, 0):
+            print(f"{stage}: {done}/{total}", file=sys.stderr, flush=True)
+            self._next[stage] = min(done + total / 2, total) if done < total else done + total / 2
+
+
+def print_warnings(warnings: Sequence[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+def print_check(lines: Mapping[str, str], warnings: Sequence[str]) -> None:
+    print_warnings(warnings)
+    width = max(map(len, lines))
+    for name, text in lines.items():
+        print(f"{name:{width}}  {text}")
+
+
+def print_summary(summary: Mapping[str, Any], output: Path | None) -> None:
+    rows, diagnostics = summary["rows"], summary["diagnostics"]
+    dropped = ", ".join(f"{count} {reason}" for reason, count in rows["dropped"].items() if count)
+    print(
+        f"{summary['model']}: {rows['used']:,} of {rows['read']:,} rows used"
+        + (f" (dropped: {dropped})" * bool(dropped))
+    )
+    print(f"\n{_table(summary['parameters'])}\n")
+    mixing = _figures({key: diagnostics[key] for key in ("min_ess", "max_rhat") if key in diagnostics})
+    print(("Converged" if diagnostics["converged"] else "NOT CONVERGED") + (f": {mixing}" if mixing else ""))
+    for title in ("criteria", "validation"):
+        if summary[title]:
+            print(textwrap.fill(f"{title.capitalize()}: {_figures(summary[title])}", 100, subsequent_indent="  "))
+    print(f"Results are in {output} ({summary['seconds']:.0f} s)")
+
+
+def _table(parameters: Mapping[str, Mapping[str, float | None]]) -> str:
+    keys = [key for key in _FORMATS if any(key in line for line in parameters.values())]
+    lines = [["parameter", *keys]]
+    for name, line in parameters.items():
+        lines.append([name, *("" if line.get(key) is None else format(line[key], _FORMATS[key]) for key in keys)])
+    first, *others = (max(map(len, column)) for column in zip(*lines, strict=True))
+    return "\n".join(
+        "  ".join([name.ljust(first), *(cell.rjust(width) for cell, width in zip(cells, others, strict=True))])
+        for name, *cells in lines
+    )
+
+
+def _figures(figures: Mapping[str, Any]) -> str:
+    shown = {
+        name: f"{value:.1f}" if abs(value) >= 100 else f"{value:.4g}"
+        for name, value in figures.items()
+        if isinstance(value, float)
+    }
+    return ", ".join(f"{name}={text}" for name, text in shown.items())

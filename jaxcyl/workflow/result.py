@@ -1,0 +1,92 @@
+"""What a run gives back, and its way to and from a folder."""
+
+import json
+import logging
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+import yaml
+
+from jaxcyl.models import find_model
+from jaxcyl.models.contract import Fit
+from jaxcyl.workflow import folder as files
+from jaxcyl.workflow.machine import running_on
+from jaxcyl.workflow.predictions import draws_table, status_warnings
+from jaxcyl.workflow.tables import write_table
+
+logger = logging.getLogger("jaxcyl")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A fit with its summary, its configuration and its tables, as the result folder holds them."""
+
+    summary: dict[str, Any]
+    config: dict[str, Any]
+    fit: Fit
+    tables: Mapping[str, pd.DataFrame]
+    """Those that the run made of validation, predictions, predictive_draws, residuals and simulated."""
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "not converged"
+        return f"<jaxcyl.Result: {self.summary['model']} on {self.summary['rows']['used']} rows, {state}>"
+
+    @property
+    def converged(self) -> bool:
+        return self.summary["diagnostics"]["converged"]
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """One line for each parameter, as in the summary."""
+        return pd.DataFrame.from_dict(self.summary["parameters"], orient="index")
+
+    @property
+    def draws(self) -> xr.DataTree:
+        """The groups of fit.nc, which ArviZ takes as they are."""
+        return xr.DataTree.from_dict(self.fit.to_groups())
+
+    def predict(self, sites: pd.DataFrame) -> pd.DataFrame:
+        """The new sites' columns, with predictive means, 95% intervals and a `status` for each."""
+        with running_on("auto"):
+            predictions = self.fit.predict_table(sites)
+        for warning in status_warnings(predictions):
+            logger.warning(warning)
+        return predictions
+
+    def sample(self, sites: pd.DataFrame, draws: int | None = None, seed: int = 0) -> pd.DataFrame:
+        """Joint predictive draws: one line for each `draw` and `row` of the sites, both counted from 1."""
+        with running_on("auto"):
+            table = draws_table(jax.random.key(seed), self.fit, self.fit.read_sites(sites), draws)
+        if lacking := np.unique(table.row[table.isna().any(axis=1)]).size:
+            logger.warning("%d sites have no draws: `predict` gives the status of each.", lacking)
+        return table
+
+    def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
+        writers: dict[str, Callable[[Path], object]] = {
+            **{f"{name}.csv": partial(write_table, table) for name, table in self.tables.items()},
+            "config.yaml": lambda path: path.write_text(yaml.safe_dump(self.config, sort_keys=False), "utf-8"),
+            "fit.nc": lambda path: files.write_fit(path, self.fit.to_groups(), self.summary, self.config),
+            "summary.json": lambda path: path.write_text(json.dumps(self.summary, indent=2, allow_nan=False) + "\n"),
+        }
+        files.write_files(Path(folder).expanduser(), writers, overwrite)
+
+
+def load(folder: str | os.PathLike[str]) -> Result:
+    """Open a result folder. Only fit.nc is needed; tables beside it are read too."""
+    path = Path(folder).expanduser()
+    groups, summary, config = files.read_fit(path)
+    fit = find_model(summary["model"], "load").from_groups(groups)
+    # Site names such as 007 and NA stay text.
+    read = partial(
+        pd.read_csv, dtype={fit.columns.site: str}, keep_default_na=False, na_values=[""], float_precision="round_trip"
+    )
+    tables = {name: read(path / f"{name}.csv") for name in files.TABLES if (path / f"{name}.csv").is_file()}
+    return Result(summary, config, fit, tables)

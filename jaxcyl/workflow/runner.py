@@ -1,0 +1,142 @@
+"""A run from start to end: fit or load, validate, predict, save."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcyl.inference.runtime import Progress, current_platform
+from jaxcyl.models.contract import Problem
+from jaxcyl.workflow.config import Config
+from jaxcyl.workflow.config_file import ConfigSource, read_config
+from jaxcyl.workflow.console import progress_bars
+from jaxcyl.workflow.folder import FORMAT, strict_json
+from jaxcyl.workflow.job import Job, random_key
+from jaxcyl.workflow.machine import running_on, versions
+from jaxcyl.workflow.predictions import draws_table, status_warnings
+from jaxcyl.workflow.result import Result, logger
+from jaxcyl.workflow.validation import cross_validate
+
+
+def run_config(
+    config: ConfigSource, overrides: Sequence[str] = (), *, overwrite: bool = False, progress: bool = False
+) -> Result:
+    """Run a configuration, given as a path or a mapping, in float64.
+
+    A mapping without `output` writes nothing. Bad input raises InputError. A fit that did not converge
+    is returned all the same, with a logged warning: see `Result.converged`.
+    """
+    parsed = Config.parse(read_config(config, [overrides] if isinstance(overrides, str) else overrides))
+    with running_on(parsed.device):
+        job = Job.plan(parsed, overwrite)
+        with progress_bars(enabled=progress) as report:
+            result = run(job, report)
+    for warning in result.summary["warnings"]:
+        logger.warning(warning)
+    return result
+
+
+def run(job: Job, progress: Progress) -> Result:
+    config = job.config
+    result = job.source if isinstance(job.source, Result) else _fit(job, job.source, progress)
+    tables = {name: table for name, table in result.tables.items() if not name.startswith("predict")}
+    warnings = job.warnings + [warning for warning in result.summary["warnings"] if warning not in job.warnings]
+    if job.new_sites is not None:
+        tables["predictions"] = result.fit.predict_table(job.new_sites)
+        warnings += status_warnings(tables["predictions"])
+        if config.predict.draws:
+            sites = result.fit.read_sites(job.new_sites)
+            tables["predictive_draws"] = draws_table(
+                random_key(config, "predict"), result.fit, sites, config.predict.draws
+            )
+    summary = result.summary | {
+        "seconds": round(time.perf_counter() - job.started, 2),
+        "warnings": warnings,
+        "versions": versions(),
+        "device": current_platform(),
+    }
+    result = Result(strict_json(summary), _recorded_config(config, result), result.fit, tables)
+    if config.output is not None:
+        result.save(config.output, job.overwrite)
+    return result
+
+
+def check(config: Config, overwrite: bool) -> tuple[dict[str, str], list[str]]:
+    """What a run would do, and its warnings so far. Nothing is compiled."""
+    job = Job.plan(config, overwrite, placeholders=True)
+    if isinstance(job.source, Result):
+        lines = {"model": f"{job.source.summary['model']}, loaded from {config.load}"}
+    else:
+        rows, given = job.source.observations, config.as_mapping()
+        dropped = ", ".join(f"{count} {reason}" for reason, count in rows.dropped.items() if count)
+        lines = {
+            "model": given["model"]["name"],
+            "data": rows.table.source + (" (placeholder sites)" if job.simulated else ""),
+            "rows": f"{len(rows.table.frame):,} read, {len(rows):,} used" + (f"; dropped {dropped}" if dropped else ""),
+            **job.source.describe(),
+            "sampler": ", ".join(f"{key} {value}" for key, value in given["sampler"].items() if value is not None),
+        }
+    if job.folds is not None:
+        lines["validate"] = f"{len(np.unique(job.folds))} folds"
+    if job.new_sites is not None:
+        lines["predict"] = f"{len(job.new_sites.frame):,} sites"
+    return lines | {"device": current_platform(), "output": str(config.output)}, job.warnings
+
+
+def _fit(job: Job, problem: Problem, progress: Progress) -> Result:
+    config, rows = job.config, problem.observations
+    fit = config.kind.fit(random_key(config, "fit"), problem, config.sampler, progress=progress)
+    report = fit.report()
+    warnings, diagnostics, validation = list(report.warnings), dict(report.diagnostics), None
+    tables: dict[str, pd.DataFrame] = {} if report.residuals is None else {"residuals": report.residuals}
+    parameters = report.parameters
+    if not fit.converged:
+        warnings.insert(0, _not_converged(report.parameters))
+    if job.simulated is not None:
+        tables["simulated"] = job.simulated.table
+        truth = job.simulated.truth
+        parameters = {
+            name: line | ({"truth": truth[name]} if name in truth else {}) for name, line in parameters.items()
+        }
+    if job.folds is not None:
+        tables["validation"], validation = cross_validate(
+            random_key(config, "validate"), config, problem, job.folds, fit, progress
+        )
+        if unconverged := validation["unconverged_folds"]:
+            diagnostics["converged"] = False
+            folds = ", ".join(map(str, unconverged))
+            warnings.insert(0, f"The fits without fold {folds} did not converge. Raise sampler.max_draws.")
+    summary = {
+        "format": FORMAT,
+        "model": config.as_mapping()["model"]["name"],
+        "rows": {"read": len(rows.table.frame), "used": len(rows), "dropped": dict(rows.dropped)},
+        "parameters": parameters,
+        "diagnostics": diagnostics,
+        "criteria": report.criteria,
+        "validation": validation,
+        **report.details,
+        "warnings": warnings,
+    }
+    return Result(summary, config.as_mapping(), fit, tables)
+
+
+def _not_converged(parameters: dict[str, dict[str, float]]) -> str:
+    sampled = {name: line for name, line in parameters.items() if "ess" in line}
+    if not sampled:
+        return "The fit did not converge."
+    slowest, furthest = (
+        min(sampled, key=lambda name: sampled[name]["ess"]),
+        max(sampled, key=lambda name: sampled[name]["rhat"]),
+    )
+    return (
+        f"The fit did not converge: {slowest} has ESS {sampled[slowest]['ess']:.0f}, and {furthest} has R-hat "
+        f"{sampled[furthest]['rhat']:.3f}. Leave sampler.draws unset, raise sampler.max_draws, or simplify the model."
+    )
+
+
+def _recorded_config(config: Config, result: Result) -> dict[str, Any]:
+    """After `load`, the model's sections are those of the saved fit."""
+    fitted = {key: result.config[key] for key in ("simulate", "data", "model", "sampler")}
+    return config.as_mapping() | fitted

@@ -1,0 +1,58 @@
+"""Scores of held-out predictions."""
+
+import numpy as np
+import pandas as pd
+
+from jaxcyl.arrays import Key
+from jaxcyl.data.observations import Observations
+from jaxcyl.inference import scores
+from jaxcyl.models.contract import Fit
+
+_STATISTICS = ("observed", "mean", "median", "lower", "upper")
+
+
+def score_rows(key: Key, fit: Fit, held_out: Observations) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The columns of validation.csv, and each row's scores of the whole predictive distribution."""
+    columns, table = held_out.columns, fit.predict(held_out)
+    if columns.value:
+        table["value_observed"] = held_out.value
+    if columns.direction:
+        # Rounding undoes the trip through radians, so that 190 comes back as 190.
+        table["direction_observed"] = columns.direction_format.from_radians(held_out.direction).round(12)
+    order = [f"{response}_{statistic}" for response in ("value", "direction") for statistic in _STATISTICS]
+
+    draws, by_row = fit.sample(key, held_out), {}
+    if draws.value is not None:
+        by_row["crps"] = scores.crps(draws.value, held_out.value)
+    if (log_density := fit.log_predictive(held_out)) is not None:
+        by_row["log_score"] = -log_density
+    if draws.value is not None and draws.direction is not None:
+        for name, embed in (("energy_score", scores.as_vectors), ("crps_cylindrical", scores.on_cylinder)):
+            by_row[name] = scores.energy_score(
+                embed(draws.direction, draws.value), embed(held_out.direction, held_out.value)
+            )
+    return table[[name for name in order if name in table]], pd.DataFrame(by_row)
+
+
+def mean_scores(table: pd.DataFrame, by_row: pd.DataFrame, turn: float) -> dict[str, float]:
+    """Every score that applies. A row without a prediction makes its scores NaN rather than better."""
+    means = {}
+    if "value_observed" in table:
+        value = table[table.value_observed.notna()]
+        error = (value.value_mean - value.value_observed).to_numpy()
+        means |= {
+            "rmse": np.sqrt(np.mean(error**2)),
+            "mae": np.mean(abs(error)),
+            "bias": np.mean(error),
+            "correlation": np.corrcoef(value.value_mean, value.value_observed)[0, 1],
+            "coverage_95": value.value_observed.between(value.value_lower, value.value_upper).mean(),
+        }
+    if "direction_observed" in table:
+        angle = table[table.direction_observed.notna()]
+        difference = (angle.direction_mean - angle.direction_observed).to_numpy()
+        arc = (angle.direction_upper - angle.direction_lower) % turn
+        means |= {
+            "angular_separation": np.mean(1 - np.cos(2 * np.pi / turn * difference)),
+            "direction_coverage_95": np.mean((angle.direction_observed - angle.direction_lower) % turn <= arc),
+        }
+    return {name: float(score) for name, score in (means | by_row.mean(skipna=False).to_dict()).items()}

@@ -1,0 +1,42 @@
+"""Cross-validation for any model. Folds are masks, so they reuse the full fit's compiled code."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcyl.arrays import Key
+from jaxcyl.inference.runtime import Progress
+from jaxcyl.models.contract import Fit, Problem
+from jaxcyl.workflow.config import Config
+from jaxcyl.workflow.scoring import mean_scores, score_rows
+
+
+class Validation(NamedTuple):
+    table: pd.DataFrame
+    summary: dict[str, Any]
+
+
+def cross_validate(
+    key: Key, config: Config, problem: Problem, folds: np.ndarray, full: Fit, progress: Progress
+) -> Validation:
+    rows, labels, refit = problem.observations, np.unique(folds).tolist(), config.validate.refit
+    tables, scores, unconverged = [], [], []
+    progress("folds", 0, len(labels))
+    for number, label in enumerate(labels):
+        fit_key, score_key = jax.random.split(jax.random.fold_in(key, number))
+        held_out = rows.select(folds == label)
+        fit = config.kind.fit(
+            fit_key, problem, config.sampler, train=folds != label, dependence_from=None if refit else full
+        )
+        table, by_row = score_rows(score_key, fit, held_out)
+        tables.append(pd.concat([pd.DataFrame({"row": held_out.index + 1, "fold": label}), table], axis=1))
+        scores.append(by_row)
+        unconverged += [] if fit.converged else [label]
+        progress("folds", number + 1, len(labels))
+    table = pd.concat(tables).sort_values("row", ignore_index=True)
+    summary = mean_scores(table, pd.concat(scores), rows.columns.direction_format.turn)
+    return Validation(
+        table, summary | {"rows": len(table), "folds": len(labels), "refit": refit, "unconverged_folds": unconverged}
+    )
