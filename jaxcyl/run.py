@@ -1,6 +1,7 @@
 """The command line: arguments in, exit code out."""
 
 import argparse
+import gc
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -36,7 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jaxcyl",
         description="Fit, validate and predict with spatial directional and copula models.",
-        epilog="Exit codes: 0 done; 2 bad configuration or data; 3 results written, but not converged; 1 anything else.",
+        epilog="Exit codes: 0 done; 2 bad configuration or data; 3 written but not converged; 1 anything else.",
     )
     parser.add_argument("config", nargs="?", metavar="CONFIG", help="a YAML configuration")
     parser.add_argument(
@@ -58,6 +59,8 @@ def _example(model: str) -> str:
 
 
 def _run(options: argparse.Namespace) -> int:
+    # Importing and tracing make millions of objects that stay; collecting less often saves seconds.
+    gc.set_threshold(200_000)
     from jaxcyl.workflow.config_file import read_config
 
     given = read_config(options.config, options.overrides)

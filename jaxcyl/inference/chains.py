@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import PyTree
@@ -14,7 +15,7 @@ from pydantic import Field
 
 from jaxcyl.arrays import Key
 from jaxcyl.inference.diagnostics import Draws, mixing
-from jaxcyl.inference.runtime import Progress, current_platform, no_progress, spread_over_cores
+from jaxcyl.inference.runtime import ParallelMap, Progress, current_platform, kernel, no_progress, spread_over_cores
 from jaxcyl.settings import Settings
 
 CHUNK = 25
@@ -108,7 +109,7 @@ def run_chains(key: Key, sampler: Sampler, settings: SamplerSettings, progress: 
 class _Chains:
     """The running chains: one thread each on a CPU, one batch on an accelerator."""
 
-    def __init__(self, key: Key, sampler: Sampler, parallel_map: Callable[..., list[Any]]) -> None:
+    def __init__(self, key: Key, sampler: Sampler, parallel_map: ParallelMap) -> None:
         self._key, self._sweep, self._map = key, sampler.sweep, parallel_map
         self._data = jax.device_put(sampler.data)
         self._count, self._batched = len(sampler.starts), current_platform() != "cpu"
@@ -151,9 +152,8 @@ def _stack(trees: Sequence[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-@partial(jax.jit, static_argnums=0)
-def _run_chunk(
-    sweep: Sweep, key: Key, first: int, tuning: PyTree, data: PyTree, chain: int, state: PyTree
+def _chunk(
+    sweep: Sweep, key: Key, first: int, tuning: PyTree, data: PyTree, chain: jax.Array, state: PyTree
 ) -> tuple[PyTree, dict[str, jax.Array]]:
     """A sweep's key depends only on its chain and its number, so chunks and threads cannot change a draw."""
     chain_key = jax.random.fold_in(key, chain)
@@ -161,11 +161,13 @@ def _run_chunk(
     def step(state: PyTree, number: jax.Array) -> tuple[PyTree, dict[str, jax.Array]]:
         return sweep(jax.random.fold_in(chain_key, number), state, tuning, data)
 
-    return lax.scan(step, state, first + np.arange(CHUNK))
+    return lax.scan(step, state, first + jnp.arange(CHUNK))
 
 
-@partial(jax.jit, static_argnums=0)
-def _run_batched_chunk(
+def _batched_chunk(
     sweep: Sweep, key: Key, first: int, tuning: PyTree, data: PyTree, chains: jax.Array, states: PyTree
 ) -> tuple[PyTree, dict[str, jax.Array]]:
-    return jax.vmap(partial(_run_chunk, sweep, key, first, tuning, data))(chains, states)
+    return jax.vmap(partial(_chunk, sweep, key, first, tuning, data))(chains, states)
+
+
+_run_chunk, _run_batched_chunk = kernel(_chunk, static_argnums=0), kernel(_batched_chunk, static_argnums=0)

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from blackjax.mcmc.random_walk import RWState, build_rmh
 from jaxtyping import Array, Bool, Float
 
-from jaxcyl.arrays import Key
+from jaxcyl.arrays import AnyArray, Key
 from jaxcyl.inference.proposal import Proposal
 
 
 class Point(NamedTuple):
     """A position with its log-density and whatever of that work is worth keeping."""
 
-    position: Float[Array, " d"]
-    log_density: Float[Array, ""]
+    position: Float[AnyArray, " d"]
+    log_density: Float[AnyArray, ""]
     work: Any
 
 

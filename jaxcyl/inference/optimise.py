@@ -22,7 +22,7 @@ def minimise(
     max_steps: int = 200,
 ) -> Minimum:
     """L-BFGS until the gradient's norm is below `tolerance`. It works under jit and vmap."""
-    solver = optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(30, increase_factor=4, store_grad=True))
+    solver = optax.lbfgs()
     value_and_grad = optax.value_and_grad_from_state(objective)
 
     def is_flat(state: optax.OptState) -> Bool[Array, ""]:

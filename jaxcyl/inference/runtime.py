@@ -1,20 +1,33 @@
 """How compiled work meets the machine: precision, cores and progress."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 import jax
+import jaxlib
 import scipy.linalg  # noqa: F401 - loads the BLAS that JAX calls, so that its threads can be limited
 from threadpoolctl import ThreadpoolController
 
 from jaxcyl.errors import InputError
 
+ParallelMap = Callable[[Callable[[Any], Any], Any], list[Any]]
+
 Progress = Callable[[str, int, int], None]
 """Called between compiled chunks with a stage's name, the steps done and the steps expected."""
+
+
+# In jaxlib 0.10 the older code generator compiles our kernels a third sooner. Later versions drop the option.
+_COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else None
+
+
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
+    """`jax.jit` for a large function that a driver calls. It cannot be called inside another jit."""
+    return jax.jit(function, compiler_options=_COMPILER_OPTIONS, **options)
 
 
 def no_progress(stage: str, done: int, total: int) -> None:
@@ -49,7 +62,7 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @contextmanager
-def spread_over_cores() -> Iterator[Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]]:
+def spread_over_cores() -> Iterator[ParallelMap]:
     """Give a `map` with one thread per core and one BLAS thread in each."""
     x64, device = jax.enable_x64.value, jax.default_device.value
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -62,5 +75,28 @@ def spread_over_cores() -> Iterator[Callable[[Callable[[Any], Any], Sequence[Any
 
         return list(pool.map(call, items))
 
-    with one_blas_thread(), ThreadPoolExecutor(cores) as pool:
-        yield parallel_map
+    with one_blas_thread():
+        pool = ThreadPoolExecutor(cores)
+        try:
+            yield parallel_map
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def side_by_side(tasks: Sequence[Callable[[Progress], Any]], progress: Progress) -> list[Any]:
+    """Run long tasks at once, so that each fills the cores while another is in Python or compiling.
+
+    After an error or Ctrl-C, the others stop at their next report of progress.
+    """
+    stopping = threading.Event()
+
+    def report(stage: str, done: int, total: int) -> None:
+        if stopping.is_set():
+            raise CancelledError
+        progress(stage, done, total)
+
+    with spread_over_cores() as parallel_map:
+        try:
+            return parallel_map(lambda task: task(report), tasks)
+        finally:
+            stopping.set()

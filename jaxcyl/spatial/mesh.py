@@ -96,6 +96,8 @@ def _ring(corners: Points, offset: float, spacing: float) -> Points:
     length = np.concatenate([[0], np.cumsum(np.linalg.norm(np.diff(curve, axis=0), axis=1))])
     stops = np.linspace(0, length[-1], max(12, round(length[-1] / spacing)), endpoint=False)
     ring = np.column_stack([np.interp(stops, length, axis) for axis in curve.T])
-    # A slight bulge keeps straight stretches strictly convex; collinear nodes would give flat triangles.
-    outward = ring - corners.mean(axis=0)
-    return ring + 0.05 * offset * outward / np.linalg.norm(outward, axis=1, keepdims=True)
+    # A slight barrel distortion bends straight stretches outwards; collinear nodes would give flat triangles.
+    centre = corners.mean(axis=0)
+    squares = np.sum((ring - centre) ** 2, axis=1, keepdims=True)
+    bulge = 0.1 * offset / np.sqrt(squares.max())
+    return centre + (ring - centre) * np.sqrt((1 + bulge) / (1 + bulge * squares / squares.max()))

@@ -45,7 +45,7 @@ class _ProgressLines:
 
     def __call__(self, stage: str, done: int, total: int) -> None:
         if done >= self._next.get(stage, 0):
-            print(f"{stage}: {done}/{total}", file=sys.stderr, flush=True)
+            sys.stderr.write(f"{stage}: {done}/{total}\n")
             self._next[stage] = min(done + total / 2, total) if done < total else done + total / 2
 
 

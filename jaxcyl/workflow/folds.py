@@ -15,7 +15,7 @@ _KEY = "validate.folds"
 
 def assign_folds(rows: Observations, folds: int | str, seed: int) -> tuple[np.ndarray, list[str]]:
     """Each row's fold label, and warnings. Rows of one site, and sites at one place, share a fold."""
-    groups, warnings = _groups(rows), []
+    groups, warnings = _groups(rows), list[str]()
     count = groups.max() + 1
     if isinstance(folds, int):
         if folds > count:

@@ -73,7 +73,7 @@ def check(config: Config, overwrite: bool) -> tuple[dict[str, str], list[str]]:
         dropped = ", ".join(f"{count} {reason}" for reason, count in rows.dropped.items() if count)
         lines = {
             "model": given["model"]["name"],
-            "data": rows.table.source + (" (placeholder sites)" if job.simulated else ""),
+            "data": rows.table.source,
             "rows": f"{len(rows.table.frame):,} read, {len(rows):,} used" + (f"; dropped {dropped}" if dropped else ""),
             **job.source.describe(),
             "sampler": ", ".join(f"{key} {value}" for key, value in given["sampler"].items() if value is not None),

@@ -36,7 +36,7 @@ def score_rows(key: Key, fit: Fit, held_out: Observations) -> tuple[pd.DataFrame
 
 def mean_scores(table: pd.DataFrame, by_row: pd.DataFrame, turn: float) -> dict[str, float]:
     """Every score that applies. A row without a prediction makes its scores NaN rather than better."""
-    means = {}
+    means: dict[str, np.floating] = {}
     if "value_observed" in table:
         value = table[table.value_observed.notna()]
         error = (value.value_mean - value.value_observed).to_numpy()

@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcyl.arrays import AnyArray, Key
 from jaxcyl.inference.chains import Sampler, Trace
-from jaxcyl.inference.criteria import information_criteria
 from jaxcyl.inference.diagnostics import Draws
 from jaxcyl.inference.exploration import ROUND, importance_sample
 from jaxcyl.inference.metropolis import Point, metropolis_move
@@ -20,6 +19,7 @@ from jaxcyl.inference.mixture import Mixture
 from jaxcyl.inference.noise import GAMMA_NORMALS, normals
 from jaxcyl.inference.optimise import minimise
 from jaxcyl.inference.proposal import Proposal
+from jaxcyl.inference.runtime import kernel
 from jaxcyl.models.pwc.data import Dependence
 from jaxcyl.models.pwc.priors import Scalar
 from jaxcyl.models.pwc.residuals import Residuals
@@ -61,12 +61,11 @@ def dependence_sampler(
     return Sampler("dependence", _sweep, target, starts, proposal, partial(sample.retune, proposal), monitor)
 
 
-def copula_criteria(trace: Trace, target: Target) -> dict[str, float]:
-    """DIC and WAIC of stage two alone. Both are 0 for the independence copula."""
-    draws = np.concatenate(trace["position"])
-    _, pointwise = _evaluate(np.vstack([draws, draws.mean(axis=0)]), target)
-    criteria = information_criteria(pointwise[:-1], pointwise[-1])
-    return {f"copula_{name}": criteria[name] for name in ("dic", "waic")}
+def pointwise_log_likelihood(
+    draws: Float[np.ndarray, "draws columns"], target: Target
+) -> Float[np.ndarray, "draws_and_mean sites"]:
+    """`copula_log_likelihood` at each draw, and last at their mean."""
+    return _evaluate(np.vstack([draws, draws.mean(axis=0)]), target)[1]
 
 
 def _evaluate(positions: Float[np.ndarray, "n d"], target: Target) -> tuple[np.ndarray, np.ndarray]:
@@ -76,7 +75,7 @@ def _evaluate(positions: Float[np.ndarray, "n d"], target: Target) -> tuple[np.n
     return np.concatenate(heights)[: len(positions)], np.concatenate(pointwise)[: len(positions)]
 
 
-@jax.jit
+@kernel
 def _evaluate_block(positions: Float[Array, "n d"], target: Target) -> tuple[Array, Array]:
     return lax.map(partial(_log_posterior, target=target), positions)
 
@@ -89,7 +88,7 @@ def _log_posterior(coefficients: Coefficients, target: Target) -> tuple[Scalar, 
     return jnp.where(target.dependence.within_limit(coefficients), jnp.sum(pointwise) + log_prior, -jnp.inf), pointwise
 
 
-@jax.jit
+@kernel
 def _mode_and_information(target: Target) -> tuple[Float[Array, " columns"], Float[Array, "columns columns"]]:
     """Under a unit normal prior: the real one has a spike at zero slopes that would hide the bulk."""
 

@@ -13,14 +13,21 @@ from jaxcyl.inference.chains import Samples, Trace, run_chains
 from jaxcyl.inference.criteria import information_criteria
 from jaxcyl.inference.diagnostics import Draws
 from jaxcyl.inference.estimates import scalar_draws
-from jaxcyl.inference.runtime import Progress, no_progress, one_blas_thread, require_float64
+from jaxcyl.inference.runtime import Progress, no_progress, one_blas_thread, require_float64, side_by_side
 from jaxcyl.models.pwc import residuals as stage_one
-from jaxcyl.models.pwc.data import Data
-from jaxcyl.models.pwc.dependence_sampler import Target, copula_criteria, dependence_sampler
+from jaxcyl.models.pwc.dependence_sampler import Target, dependence_sampler, pointwise_log_likelihood
 from jaxcyl.models.pwc.fitted import Fit
 from jaxcyl.models.pwc.margin_sweep import Target as MarginTarget
 from jaxcyl.models.pwc.margin_tuning import margin_sampler
-from jaxcyl.models.pwc.posterior import MARGINS, SAMPLE, mean_hyperparameters_of, name_dependence, name_margin, unit_of
+from jaxcyl.models.pwc.posterior import (
+    MARGINS,
+    SAMPLE,
+    dependence_coefficients_of,
+    mean_hyperparameters_of,
+    name_dependence,
+    name_margin,
+    unit_of,
+)
 from jaxcyl.models.pwc.predictor import Predictor
 from jaxcyl.models.pwc.problem import Problem
 from jaxcyl.models.pwc.settings import Sampler
@@ -47,47 +54,46 @@ def fit(
     problem.check_training_rows(int(data.direction.observed.sum()), "train")
     keys = dict(zip((*MARGINS, "dependence"), jax.random.split(key, 3), strict=True))
     limits = {"direction": layout.settings.windings or needed_limit(data.direction), "value": 0}
-    stages, parts = {}, []
-    for name in MARGINS:
-        margin = getattr(data, name)
-        held = mean_hyperparameters_of(name, dependence_from.posterior, layout) if dependence_from else None
-        naming = partial(name_margin, name, centre=margin.centre, layout=layout)
-        monitor = _monitor(naming, only=(f"{name}_intercept", f"{name}_slope") if held else None)
-        rng = _numpy_rng(keys[name])
-        moves = WindingMoves.plan(rng, layout.points, margin, limits[name])
+    namings = {name: partial(name_margin, name, centre=getattr(data, name).centre, layout=layout) for name in MARGINS}
+
+    def sample_margin(name: str, progress: Progress) -> Samples:
         progress(name, 0, sampler.warmup + sampler.kept)
-        own = margin_sampler(
-            name, rng, MarginTarget(data.geometry, margin, moves), layout.points, sampler.chains, monitor, held
+        margin, rng = getattr(data, name), _numpy_rng(keys[name])
+        held = mean_hyperparameters_of(name, dependence_from.posterior, layout) if dependence_from else None
+        monitor = _monitor(namings[name], only=(f"{name}_intercept", f"{name}_slope") if held else None)
+        target = MarginTarget(data.geometry, margin, WindingMoves.plan(rng, layout.points, margin, limits[name]))
+        own = margin_sampler(name, rng, target, layout.points, sampler.chains, monitor, held)
+        return run_chains(keys[name], own, sampler, progress)
+
+    stages = dict(zip(MARGINS, side_by_side([partial(sample_margin, name) for name in MARGINS], progress), strict=True))
+    parts = [
+        namings[name](stage.trace).assign(
+            {f"{name}_field": ((*SAMPLE, "node"), unit_of(name, layout) * stage.trace["field"])}
         )
-        stages[name] = run_chains(keys[name], own, sampler, progress)
-        field = unit_of(name, layout) * stages[name].trace["field"]
-        parts.append(naming(stages[name].trace).assign({f"{name}_field": ((*SAMPLE, "node"), field)}))
+        for name, stage in stages.items()
+    ]
 
     traces = stages["direction"].trace, stages["value"].trace
     left_out = stage_one.leave_one_out(data, *traces)
-    criteria = {}
+    paper = layout.settings.residuals == "posterior_mean"
+    target = Target(
+        data.dependence, stage_one.at_posterior_mean(data, *traces) if paper else left_out, data.direction.observed
+    )
     if dependence_from:
         kept = [name for name in dependence_from.posterior if not str(name).startswith(MARGINS)]
         parts.append(dependence_from.posterior[kept])
     elif layout.link.family != "independence":
-        chosen = (
-            left_out if layout.settings.residuals == "leave_one_out" else stage_one.at_posterior_mean(data, *traces)
-        )
-        target, naming = (
-            Target(data.dependence, chosen, data.direction.observed),
-            partial(name_dependence, layout=layout),
-        )
+        progress("dependence", 0, sampler.warmup + sampler.kept)
+        naming = partial(name_dependence, layout=layout)
         own = dependence_sampler(_numpy_rng(keys["dependence"]), target, sampler.chains, _monitor(naming))
         stages["dependence"] = run_chains(keys["dependence"], own, sampler, progress)
         parts.append(naming(stages["dependence"].trace))
-        criteria = copula_criteria(stages["dependence"].trace, target)
-    else:
-        criteria = {"copula_dic": 0.0, "copula_waic": 0.0}
 
     coordinates = {"chain": np.arange(sampler.chains), "draw": np.arange(sampler.kept)}
     posterior = xr.merge(parts, compat="no_conflicts", join="exact").assign_coords(coordinates)
     sample_stats = _sample_stats(stages, limits["direction"]).assign_coords(coordinates)
-    return _assemble(problem, data, posterior, sample_stats, left_out, criteria, traces[0])
+    observed_data, residuals = _row_groups(problem, data.direction.observed, left_out, traces[0])
+    return Fit(layout, posterior, sample_stats, _log_likelihood(problem, posterior, target), observed_data, residuals)
 
 
 def _numpy_rng(key: Key) -> np.random.Generator:
@@ -114,34 +120,36 @@ def _sample_stats(stages: dict[str, Samples], winding_limit: int) -> xr.Dataset:
     )
 
 
-def _assemble(
-    problem: Problem,
-    data: Data,
-    posterior: xr.Dataset,
-    sample_stats: xr.Dataset,
-    left_out: stage_one.Residuals,
-    criteria: dict[str, float],
-    direction: Trace,
-) -> Fit:
-    """Add what belongs to each fitted row: its responses, log-likelihood, residuals and winding numbers."""
-    layout, train = problem.layout, data.direction.observed
-    rows, predictor = problem.observations.select(train), Predictor(posterior, layout)
-    by_row, turning = {"row": layout.rows[train]}, np.sign(unit_of("direction", layout))
-    pointwise = predictor.log_likelihood(rows)
-    log_likelihood = xr.Dataset(
-        {"observations": ((*SAMPLE, "row"), pointwise.reshape(posterior.sizes["chain"], -1, len(rows)))},
-        coords=by_row | {name: posterior[name] for name in SAMPLE},
-        attrs=information_criteria(pointwise, predictor.log_likelihood(rows, at_mean=True)[0]) | criteria,
+def _log_likelihood(problem: Problem, posterior: xr.Dataset, target: Target) -> xr.Dataset:
+    """Density (2) of each fitted row, each factor from the stage that estimated it, with DIC and WAIC.
+
+    The copula's factor takes stage two's residuals. Stage one draws the two fields independently, so at
+    a draw's own residuals a true copula would score worse than independence.
+    """
+    layout, train = problem.layout, target.observed
+    pointwise = Predictor(posterior, layout).margins_log_likelihood(problem.observations.select(train))
+    if layout.link.family != "independence":
+        pointwise += pointwise_log_likelihood(dependence_coefficients_of(posterior, layout), target)[:, train]
+    return xr.Dataset(
+        {"observations": ((*SAMPLE, "row"), pointwise[:-1].reshape(posterior.sizes["chain"], -1, train.sum()))},
+        coords={"row": layout.rows[train], **{name: posterior[name] for name in SAMPLE}},
+        attrs=information_criteria(pointwise[:-1], pointwise[-1]),
     )
+
+
+def _row_groups(
+    problem: Problem, train: Bool[np.ndarray, " sites"], left_out: stage_one.Residuals, direction: Trace
+) -> list[xr.Dataset]:
+    """The fitted rows' responses, and their residuals."""
+    layout, rows = problem.layout, problem.observations
     observed = {"direction": layout.columns.direction_format.from_radians(rows.direction), "value": rows.value}
     residuals = {
-        "direction_residual": turning * left_out.direction_quantiles()[train],
-        "value_residual": left_out.value[train],
-        "attenuation": left_out.attenuation[train],
-        "winding_probability": np.mean(direction["windings"] != 0, axis=(0, 1))[train],
+        "direction_residual": np.sign(unit_of("direction", layout)) * left_out.direction_quantiles(),
+        "value_residual": left_out.value,
+        "attenuation": left_out.attenuation,
+        "winding_probability": np.mean(direction["windings"] != 0, axis=(0, 1)),
     }
-    observed_data, residual_data = (
-        xr.Dataset({name: ("row", column) for name, column in table.items()}, coords=by_row)
+    return [
+        xr.Dataset({name: ("row", column[train]) for name, column in table.items()}, coords={"row": layout.rows[train]})
         for table in (observed, residuals)
-    )
-    return Fit(layout, posterior, sample_stats, log_likelihood, observed_data, residual_data)
+    ]

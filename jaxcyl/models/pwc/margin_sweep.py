@@ -30,6 +30,8 @@ class Target(NamedTuple):
 class Tuning(NamedTuple):
     proposal: Proposal
     modes: Modes
+    winding_share: float
+    """The share of sweeps that update winding numbers by site and region."""
     held: bool
     """Whether the hyperparameters stay where they start."""
 
@@ -37,6 +39,7 @@ class Tuning(NamedTuple):
 class _State(NamedTuple):
     point: Point
     """The hyperparameters. Its work is their `Covariance`, and the `Products` of X and the alternative responses."""
+    alternatives: Int[AnyArray, "sites options"]
     windings: Windings
     mean: Float[AnyArray, " sites"]
 
@@ -46,16 +49,18 @@ def sweep(key: Key, state: _State, tuning: Tuning, target: Target) -> tuple[_Sta
     geometry, margin, moves = target
     sites, columns = margin.design.shape
     noise_key, accept_key = jax.random.split(key)
-    move_noise, latent_noise, xi_noise, zeta_noise, mode_noise, *winding_noise = normals(
+    move_noise, latent_noise, xi_noise, zeta_noise, mode_noise, share_noise, *winding_noise = normals(
         noise_key,
         tuning.proposal.noise_shape,
         (columns + geometry.spde.plan.node_of_slot.size, 1),
         (GAMMA_NORMALS,),
-        *((), (), (), (sites,), (moves.regions.shape[1] + 1, windings.PARTICLES)),
+        *((), (), (), (), (sites,), (moves.regions.shape[1] + 1, windings.PARTICLES)),
     )
     started, (covariance, known) = state.point.log_density > -jnp.inf, state.point.work
+    # New modes from the driver leave the stored products stale, and an update renews them.
+    stale = jnp.any(tuning.modes.alternatives(state.windings)[0][:, 1:] != state.alternatives[:, 1:])
     turns, known = lax.cond(
-        started & (moves.limit > 0),
+        started & (moves.limit > 0) & (stale | (to_uniform(share_noise) < tuning.winding_share)),
         lambda: _update_windings(winding_noise, state, tuning, target),
         lambda: (state.windings, known),
     )
@@ -101,7 +106,7 @@ def sweep(key: Key, state: _State, tuning: Tuning, target: Target) -> tuple[_Sta
             to_uniform(zeta_noise), hyper.log_kappa_slopes, margin.prior
         )
     mean = margin.design @ coefficients + geometry.basis.evaluate(field)
-    return _State(Point(position, point.log_density, (covariance, known)), turns, mean), record
+    return _State(Point(position, point.log_density, (covariance, known)), alternatives, turns, mean), record
 
 
 def _update_windings(noise: list[Array], state: _State, tuning: Tuning, target: Target) -> tuple[Windings, Products]:
@@ -156,4 +161,9 @@ def start(target: Target, position: Float[np.ndarray, " d"], turns: Windings) ->
         ),
         Products(zeros((steps * pivots, columns)), zeros((columns, columns))),
     )
-    return _State(Point(position, np.asarray(-np.inf), work), turns.astype(int), zeros(len(turns)))
+    return _State(
+        Point(position, np.asarray(-np.inf), work),
+        zeros((len(turns), 1 + windings.MODES), int),
+        turns.astype(int),
+        zeros(len(turns)),
+    )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from jaxcyl.inference.exploration import (
 )
 from jaxcyl.inference.mixture import Mixture
 from jaxcyl.inference.proposal import Proposal
-from jaxcyl.inference.runtime import spread_over_cores
+from jaxcyl.inference.runtime import ParallelMap, kernel, spread_over_cores
 from jaxcyl.models.pwc import hyperparameters, integrated, margin_sweep
 from jaxcyl.models.pwc.data import Geometry, Margin
 from jaxcyl.models.pwc.hyperparameters import Hyperparameters
@@ -34,10 +34,10 @@ from jaxcyl.models.pwc.unwrapping import Found, ModeSearch, smooth_unwrapping
 from jaxcyl.models.pwc.windings import Modes
 from jaxcyl.spatial.mesh import Points
 
-ParallelMap = Callable[..., list[Any]]
-
 _SEARCHES, _CLIMBS = 6, 3
 _LOWEST_START = 30
+# Until the chains prove slow, the choice among known modes is trusted with most of the work.
+_WINDING_SHARE = 0.3
 _EFFECTIVE_SIZE_PER_PARAMETER = 35
 
 
@@ -72,13 +72,19 @@ def margin_sampler(
         found = explorer.search(
             rng.choice(np.concatenate(trace["position"]), 2 * _SEARCHES), np.concatenate([found, visited])
         )
-        return Tuning(proposal, Modes.of(found), held is not None)
+        return Tuning(proposal, Modes.of(found), winding_share=1.0, held=held is not None)
 
     starts = [
         margin_sweep.start(target, position, found[chain % len(found)]) for chain, position in enumerate(positions)
     ]
     return Sampler(
-        name, margin_sweep.sweep, target, starts, Tuning(proposal, Modes.of(found), held is not None), retune, monitor
+        name,
+        margin_sweep.sweep,
+        target,
+        starts,
+        Tuning(proposal, Modes.of(found), _WINDING_SHARE, held is not None),
+        retune,
+        monitor,
     )
 
 
@@ -186,7 +192,7 @@ class _Explorer:
         return hyperparameters.pack(hyper, self._margin)
 
 
-@jax.jit
+@kernel
 def _height(position: Array, geometry: Geometry, margin: Margin, turns: Array, real: Array) -> Scalar:
     hyper = hyperparameters.unpack(position, margin)
     covariance = integrated.factor_covariance(geometry, margin, hyper)

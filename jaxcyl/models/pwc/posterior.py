@@ -71,6 +71,12 @@ def mean_hyperparameters_of(name: str, posterior: xr.Dataset, layout: Layout) ->
     return Hyperparameters(log_tau, log_kappa, log_nugget, np.asarray(log_xi2), slopes * layout.designs["range"].sd)
 
 
+def dependence_coefficients_of(posterior: xr.Dataset, layout: Layout) -> np.ndarray:
+    """The copula's (draws, columns) coefficients, back on the sampler's scale."""
+    slopes = slope_draws(posterior, "dependence_slope", "dependence", layout) * layout.designs["dependence"].sd
+    return np.column_stack([posterior["dependence_intercept"].values.ravel(), slopes])
+
+
 def slope_draws(posterior: xr.Dataset, variable: str, formula: str, layout: Layout) -> np.ndarray:
     """A (draws, terms) matrix in the order of the formula's design, with no columns if there are no slopes."""
     if variable not in posterior:

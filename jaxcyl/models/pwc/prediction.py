@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float
+from numpyro.distributions import LogNormal
 
 from jaxcyl.arrays import AnyArray, Key
+from jaxcyl.distributions import WrappedNormal
 from jaxcyl.distributions.angles import TURN, wrap
 from jaxcyl.models.pwc.density import wrapped_log_prob
 from jaxcyl.models.pwc.layout import Layout
@@ -122,10 +124,16 @@ def predictive_margins(given: Conditional) -> Margins:
     )
 
 
-def at_posterior_mean(given: Conditional) -> Conditional:
-    """The posterior mean in place of every draw; the angle's is circular."""
-    angle = np.angle(np.mean(np.exp(1j * np.asarray(given.angle)), axis=0))
-    means = [angle, *(np.mean(np.asarray(part), axis=0) for part in given[1:5])]
-    return Conditional._make(
-        [*(np.broadcast_to(mean, part.shape) for mean, part in zip(means, given, strict=False)), given.link]
-    )
+@jax.jit
+def margins_log_likelihood(
+    given: Conditional, direction: Float[AnyArray, " sites"], value: Float[AnyArray, " sites"]
+) -> Float[Array, "draws_and_mean sites"]:
+    """The two margins' log-densities without the copula: at each draw, and last at the posterior mean."""
+
+    def with_mean(draws: Array) -> Array:
+        return jnp.vstack([draws, draws.mean(axis=0)])
+
+    angle = jnp.vstack([given.angle, jnp.angle(jnp.exp(1j * given.angle).sum(axis=0))])
+    circular = WrappedNormal(angle, with_mean(given.angle_sd), validate_args=False)
+    linear = LogNormal(with_mean(given.log_value), with_mean(given.log_value_sd), validate_args=False)
+    return circular.log_prob(direction) + linear.log_prob(value[None, :])

@@ -1,6 +1,6 @@
 """Prediction at any number of sites, block by block through the same compiled kernels."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -59,13 +59,17 @@ class Predictor:
             ]
         return Predictive(*responses)
 
-    def log_likelihood(self, rows: Observations, at_mean: bool = False) -> Float[np.ndarray, "draws rows"]:
-        """The wrapped density at each draw, or in one line at the posterior mean."""
-        table = np.full((1 if at_mean else self._draws, len(rows)), np.nan)
+    def log_likelihood(self, rows: Observations) -> Float[np.ndarray, "draws rows"]:
+        """The wrapped density of rows that the fit has not seen."""
+        return self._pointwise(prediction.log_likelihood, rows, self._draws)
+
+    def margins_log_likelihood(self, rows: Observations) -> Float[np.ndarray, "draws_and_mean rows"]:
+        return self._pointwise(prediction.margins_log_likelihood, rows, self._draws + 1)
+
+    def _pointwise(self, density: Callable[..., jax.Array], rows: Observations, lines: int) -> np.ndarray:
+        table = np.full((lines, len(rows)), np.nan)
         for block, given in self._blocks(self._layout.place(rows)):
-            given = prediction.at_posterior_mean(given) if at_mean else given
-            pointwise = prediction.log_likelihood(given, rows.direction[block], rows.value[block])
-            table[:, block] = np.asarray(pointwise)[: len(table)]
+            table[:, block] = density(given, rows.direction[block], rows.value[block])
         return table
 
     def _blocks(self, placed: Placed) -> Iterator[tuple[Int[np.ndarray, " block"], Conditional]]:

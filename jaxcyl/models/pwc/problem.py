@@ -71,7 +71,11 @@ class Problem:
         return self.layout.grid(cells)
 
     def _margin(
-        self, name: str, response: Float[np.ndarray, " sites"], centre: float, observed: Bool[np.ndarray, " sites"]
+        self,
+        name: str,
+        response: Float[np.ndarray, " sites"],
+        centre: float | np.ndarray,
+        observed: Bool[np.ndarray, " sites"],
     ) -> Margin:
         layout, prior = self.layout, getattr(self.layout.settings.priors, name)
         rate = calibrate_zeta_rate(layout.designs["range"].standardised(layout.covariates)[:, 1:], prior.range_effect)
@@ -106,8 +110,8 @@ def _usable_rows(rows: Observations, settings: Settings) -> tuple[Observations, 
         "is negative, but pwc takes its logarithm. List it under data.missing if it stands for a missing value",
     )
     keys = covariate_keys(settings.formulas)
-    for response in {columns.direction, columns.value} & set(keys):
-        raise InputError(f"{keys[response]}: '{response}' is a response, so it cannot be a covariate. Remove it.")
+    for name in {columns.direction, columns.value} & set(keys):
+        raise InputError(f"{keys[name]}: '{name}' is a response, so it cannot be a covariate. Remove it.")
     rows = rows.drop(rows.value == 0, "calm")
     rows = rows.drop(np.isnan(rows.value), "missing_value")
     rows = rows.drop(np.isnan(rows.direction), "missing_direction")

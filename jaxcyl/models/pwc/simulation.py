@@ -22,6 +22,7 @@ from jaxcyl.spatial.mesh import Mesh, Points
 from jaxcyl.spatial.spde import Spde, build_spde
 
 SIMULATED_COLUMNS = {"site": "site", "x": "x", "y": "y", "direction": "direction", "value": "value"}
+_CORNERS = np.array([[0.0, 0], [1, 0], [0, 1], [1, 1]])
 
 
 class TrueMargin(Settings):
@@ -63,7 +64,7 @@ class TrueDependence(Settings):
 class Simulation(Settings):
     """The `simulate` section."""
 
-    sites: int = Field(300, ge=1, le=1_000_000)
+    sites: int = Field(300, ge=10, le=1_000_000)
     nodes: int = Field(DEFAULT_NODES, ge=MIN_NODES, le=MAX_NODES)
     copula: Family = "gaussian"
     rotation: Rotation = 0
@@ -73,10 +74,14 @@ class Simulation(Settings):
 
 
 def simulate(key: Key, settings: Simulation | None = None) -> Simulated:
-    """Uniform sites in the unit square with covariates, compass degrees and values, and the true parameters."""
+    """Sites in the unit square with covariates, compass degrees and values, and the true parameters.
+
+    Four sites are the square's corners and the rest are uniform. So all data sets of one size get the
+    same mesh, as in the paper, and their fits compile once.
+    """
     settings = settings or Simulation()
     site_key, direction_key, value_key, response_key = jax.random.split(key, 4)
-    points = np.asarray(jax.random.uniform(site_key, (settings.sites, 2)), dtype=float)
+    points = np.concatenate([_CORNERS, jax.random.uniform(site_key, (settings.sites - 4, 2))])
     (mesh, spde), covariates = _unit_square(settings.nodes), _covariates(points)
     basis, degree = basis_at(mesh, points), math.pi / 180
 
@@ -103,7 +108,7 @@ def simulate(key: Key, settings: Simulation | None = None) -> Simulated:
 def placeholder(settings: Simulation) -> Simulated:
     """The columns of `simulate`, with noise for responses."""
     noise = np.random.default_rng(0).uniform(size=(4, settings.sites))
-    return Simulated(_table(noise[:2].T, 6 * noise[2], 1 + noise[3]), {})
+    return Simulated(_table(np.concatenate([_CORNERS, noise[:2, 4:].T]), 6 * noise[2], 1 + noise[3]), {})
 
 
 def _table(points: Points, direction: np.ndarray, value: np.ndarray) -> pd.DataFrame:
@@ -123,7 +128,7 @@ def _covariates(points: Points) -> dict[str, Float[np.ndarray, " _"]]:
 
 @lru_cache(maxsize=2)
 def _unit_square(nodes: int) -> tuple[Mesh, Spde]:
-    mesh = Domain.around(np.array([[0.0, 0], [1, 0], [0, 1], [1, 1]]), False, MeshSettings(nodes=nodes)).mesh
+    mesh = Domain.around(_CORNERS, False, MeshSettings(nodes=nodes)).mesh
     return mesh, build_spde(mesh)
 
 
@@ -134,7 +139,7 @@ def _draw_field(key: Key, spde: Spde, basis: Basis, log_tau: Array, log_kappa: A
 
 def _truth(settings: Simulation, means: dict[str, float]) -> dict[str, float]:
     """Intercepts, ranges and standard deviations at the covariates' sample means, as a fit reports them."""
-    truth = {}
+    truth: dict[str, float] = {}
     for name, true in (("direction", settings.direction), ("value", settings.value)):
         shrinkage = math.exp(-true.log_kappa_slope * means["z_kappa"])
         truth |= {

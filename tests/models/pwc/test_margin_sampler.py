@@ -1,0 +1,104 @@
+"""The sampler against exact answers, on directions so scattered that their unwrapping is in doubt."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import logsumexp, softmax
+
+from jaxcyl.inference.chains import SamplerSettings, run_chains
+from jaxcyl.models.pwc import windings
+from jaxcyl.models.pwc.hyperparameters import Hyperparameters, pack
+from jaxcyl.models.pwc.margin_sweep import Target
+from jaxcyl.models.pwc.margin_tuning import margin_sampler
+from jaxcyl.models.pwc.unwrapping import ModeSearch, smooth_unwrapping
+
+SITES = 7
+LATTICE = np.array(list(itertools.product((-1, 0, 1), repeat=SITES)))
+PRIORS = {
+    "intercept_variance": 0.5,
+    "slope_variance": {"shape": 3, "scale": 0.3},
+    "nugget_variance": {"shape": 3, "scale": 1.0},
+    "log_tau": [-4, -2],
+    "log_kappa": [1, 2.5],
+}
+
+
+@pytest.fixture(scope="module")
+def scattered(winds, problem_for, dense_parts):
+    """Seven observed sites, and the log-likelihood of each of their 2,187 unwrappings."""
+    table = winds.copy()
+    table.loc[10:16, "direction"] = [10, 40, 350, 170, 200, 300, 95]
+    problem, train = problem_for(table, priors={"direction": PRIORS}), np.isin(np.arange(100), range(10, 17))
+    data, (basis, precision) = problem.data(train), dense_parts(problem)
+    design, responses = data.direction.design[train], data.direction.response[train] + 2 * np.pi * LATTICE
+
+    def log_likelihoods(log_tau, log_kappa, log_nugget, log_xi2, slopes):
+        covariance = basis[train] @ np.linalg.solve(precision(log_tau, log_kappa, slopes), basis[train].T)
+        covariance += design * [0.5, np.exp(log_xi2)] @ design.T + np.exp(log_nugget) * np.eye(SITES)
+        energy = np.sum(responses @ np.linalg.inv(covariance) * responses, axis=1)
+        return -(energy + np.linalg.slogdet(covariance)[1]) / 2
+
+    return problem, data, log_likelihoods
+
+
+def test_the_whole_sweep_agrees_with_enumeration_and_importance_sampling(scattered):
+    problem, data, log_likelihoods = scattered
+    rng, count, margin = np.random.default_rng(0), 6000, data.direction
+    zeta = rng.exponential(1 / margin.prior.zeta_rate, count)
+    variances = [np.log(stats.invgamma(3, scale=scale).rvs(count, rng)) for scale in (1.0, 0.3)]
+    prior = np.column_stack(
+        [rng.uniform(-4, -2, count), rng.uniform(1, 2.5, count), *variances, zeta * rng.normal(size=count)]
+    )
+    joint = np.array([log_likelihoods(*draw[:4], draw[4:]) for draw in prior])
+    weights, by_unwrapping = softmax(logsumexp(joint, axis=1)), softmax(logsumexp(joint, axis=0))
+    assert np.sort(by_unwrapping)[-windings.MODES :].sum() < 0.99, "some mass must lie beyond the known modes"
+
+    target = Target(data.geometry, margin, windings.WindingMoves.plan(rng, problem.layout.points, margin, 1))
+    sampler = margin_sampler("direction", rng, target, problem.layout.points, 2, lambda trace: trace["position"])
+    trace = run_chains(jax.random.key(0), sampler, SamplerSettings(chains=2, draws=8000)).trace
+    drawn = [*(trace[name] for name in Hyperparameters._fields[:4]), trace["log_kappa_slopes"], trace["log_zeta2"]]
+    for draws, reference in zip(drawn, [*prior.T, 2 * np.log(zeta)], strict=True):
+        quartiles = np.quantile(draws, [0.1, 0.5, 0.9])
+        assert_allclose(weights @ (reference[:, None] < quartiles), [0.1, 0.5, 0.9], atol=0.03)
+    for turns in (-1, 1):
+        frequency = np.mean(trace["windings"][..., margin.observed] == turns, axis=(0, 1))
+        assert_allclose(frequency, by_unwrapping @ (turns == LATTICE), atol=0.03)
+
+
+def test_the_search_finds_the_likeliest_unwrappings(scattered):
+    problem, data, log_likelihoods = scattered
+    hyper, margin = Hyperparameters(-3.0, 1.5, -1.0, -2.0, np.array([0.2])), data.direction
+    search = ModeSearch(data.geometry, margin, problem.layout.points, 1)
+    found = search.likeliest(pack(hyper, margin)[None], np.zeros((1, 100), int), None)[:, margin.observed]
+    assert found[:5].tolist() == LATTICE[np.argsort(-log_likelihoods(*hyper))[:5]].tolist()
+
+
+def test_a_region_move_leaves_its_target_invariant():
+    rng = np.random.default_rng(0)
+    points, lattice = rng.random(3), np.array(list(itertools.product((-1, 0, 1), repeat=3)))
+    precision = np.linalg.inv(6 * np.exp(-abs(points[:, None] - points)) + 2 * np.eye(3))
+    angles = np.array([3.0, -2.5, 1.0])
+    unwrapped = angles + 2 * np.pi * lattice
+    exact = softmax(-np.sum(unwrapped @ precision * unwrapped, axis=1) / 2)
+
+    def move(uniforms, turns):
+        columns = jax.numpy.column_stack([angles + 2 * np.pi * turns, np.eye(3)])
+        return windings.redraw_region(uniforms, turns, jax.numpy.ones(3, int), columns.T @ precision @ columns)
+
+    before = lattice[rng.choice(27, 40_000, p=exact)]
+    after = np.asarray(jax.vmap(move)(rng.random((40_000, 4, 2)), before))
+    assert np.mean(np.any(after != before, axis=1)) > 0.2
+    assert_allclose(np.mean(np.all(after[:, None] == lattice, axis=2), axis=0), exact, atol=0.008)
+
+
+def test_a_direction_that_turns_twice_across_the_domain_is_unwrapped(winds, problem_for):
+    problem = problem_for(winds.assign(direction=720 * winds.x % 360))
+    margin = problem.data().direction
+    limit = windings.needed_limit(margin)
+    assert limit > 1 == windings.needed_limit(problem_for(winds).data().direction)
+    unwrapped = margin.response + 2 * np.pi * smooth_unwrapping(problem.layout.points, margin, limit)
+    assert np.ptp(unwrapped - 4 * np.pi * winds.x) < 1e-9
