@@ -11,20 +11,23 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 from scipy.optimize import minimize
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
+from jaxcyl.errors import InputError
 from jaxcyl.inference.chains import Trace
 from jaxcyl.inference.mixture import Mixture
 from jaxcyl.inference.proposal import Proposal
 
 Position = Float[np.ndarray, " d"]
 Positions = Float[np.ndarray, "n d"]
+Heights = Callable[[Positions], Float[np.ndarray, " n"]]
+"""A log-density at many positions."""
 
 ROUND = 64
 """Evaluations in one round of importance sampling."""
 _CURVATURE_STEP, _WIDEST_SD = 0.1, 1.0
 _MAX_ROUNDS = 30
-_POOR_ACCEPTANCE = 0.55
+_POOR_ACCEPTANCE = 0.45
 
 
 class Peak(NamedTuple):
@@ -46,13 +49,18 @@ class Sample(NamedTuple):
     def proposal(self, bounds: Float[np.ndarray, "d 2"]) -> Proposal:
         return Proposal.fit(self.mixture(), bounds, self.positions, self.heights)
 
-    def retune(self, proposal: Proposal, trace: Trace) -> Proposal:
-        """Blend in the chains' own draws if they accept little: then the sample has missed part of the target."""
-        if trace["acceptance_rate"].mean() > _POOR_ACCEPTANCE:
-            return proposal
-        visited = np.concatenate(trace["position"])
-        weights = np.concatenate([self.weights / 4, np.full(len(visited), 0.75 / len(visited))])
-        return Proposal.uncorrected(Mixture.fit(np.concatenate([self.positions, visited]), weights), proposal.bounds)
+
+def retuned(rng: np.random.Generator, log_density: Heights, proposal: Proposal, trace: Trace) -> Proposal:
+    """A proposal for chains that have not mixed: it also covers where they went, and most where they stuck."""
+    visited = np.concatenate(trace["position"])
+    points = np.concatenate([visited, proposal.mixture.draw_numpy(rng, len(visited) // 4)])
+    mixture = Mixture.fit(points, np.full(len(points), 1 / len(points)))
+    if trace["acceptance_rate"].mean() < _POOR_ACCEPTANCE:
+        # Then `log_density` is a poor guide to what the chains sample, and so is any surrogate of it.
+        return Proposal.uncorrected(mixture, proposal.bounds)
+    knots = np.unique(np.concatenate([rng.choice(visited, 3 * ROUND), mixture.draw_numpy(rng, 3 * ROUND)]), axis=0)
+    heights = log_density(knots)
+    return Proposal.fit(mixture, proposal.bounds, knots[np.isfinite(heights)], heights[np.isfinite(heights)])
 
 
 def climb(
@@ -100,28 +108,32 @@ def around_peaks(peaks: Sequence[Peak]) -> Mixture:
 
 def importance_sample(
     rng: np.random.Generator,
-    log_density: Callable[[Positions], Float[np.ndarray, " n"]],
+    log_density: Heights,
     mixture: Mixture,
     effective_size: float,
 ) -> Sample:
-    """Adaptive multiple importance sampling (Cornuet et al., 2012) until the weights have this effective size."""
-    mixtures, positions, heights = [], np.empty((0, mixture.means.shape[1])), np.empty(0)
-    while True:
-        mixtures.append(mixture)
+    """Adaptive multiple importance sampling until the weights have this effective size."""
+    mixtures: list[Mixture] = []
+    positions, heights, drawn_from = np.empty((0, mixture.size)), np.empty(0), np.empty(0)
+    for _ in range(_MAX_ROUNDS):
         fresh = mixture.draw_numpy(rng, ROUND)
-        positions, heights = np.concatenate([positions, fresh]), np.concatenate([heights, log_density(fresh)])
-        usable = np.isfinite(heights)
-        if usable.sum() > 2 * positions.shape[1]:
-            drawn_from = logsumexp([each.log_density_numpy(positions[usable]) for each in mixtures], axis=0)
-            log_weights = heights[usable] - drawn_from
-            # Truncation (Ionides, 2008) keeps one lucky position from taking the whole mixture.
-            largest = np.sort(log_weights)[-min(usable.sum(), math.ceil(1.5 * math.sqrt(len(positions))))]
-            sample = Sample(positions[usable], softmax(np.minimum(log_weights, largest)), heights[usable])
-            if 1 / np.sum(softmax(log_weights) ** 2) >= effective_size or len(mixtures) >= _MAX_ROUNDS:
+        fresh_heights = log_density(fresh)
+        fresh, fresh_heights = fresh[np.isfinite(fresh_heights)], fresh_heights[np.isfinite(fresh_heights)]
+        earlier = np.logaddexp.reduce(
+            [np.full(len(fresh), -np.inf), *(each.log_density_numpy(fresh) for each in mixtures)]
+        )
+        positions, heights = np.concatenate([positions, fresh]), np.concatenate([heights, fresh_heights])
+        drawn_from = np.logaddexp(np.concatenate([drawn_from, earlier]), mixture.log_density_numpy(positions))
+        mixtures.append(mixture)
+        if len(positions) > 2 * mixture.size:
+            log_weights = heights - drawn_from
+            # Truncation keeps one lucky position from taking the whole mixture.
+            largest = np.sort(log_weights)[-math.ceil(1.5 * math.sqrt(len(positions)))]
+            sample = Sample(positions, softmax(np.minimum(log_weights, largest)), heights)
+            if 1 / np.sum(softmax(log_weights) ** 2) >= effective_size or len(mixtures) == _MAX_ROUNDS:
                 return sample
             mixture = sample.mixture()
-        elif len(mixtures) >= _MAX_ROUNDS:
-            return Sample(fresh, np.full(ROUND, 1 / ROUND), mixture.log_density_numpy(fresh))
+    raise InputError("The posterior is not finite around its start. Check the priors' bounds against the data.")
 
 
 def _steps(bounds: Float[np.ndarray, "d 2"]) -> Position:

@@ -39,7 +39,8 @@ class Job:
     simulated: Simulated | None = None
     folds: np.ndarray | None = None
     new_sites: Table | None = None
-    warnings: list[str] = field(default_factory=list)
+    fit_warnings: list[str] = field(default_factory=list)
+    site_warnings: list[str] = field(default_factory=list)
 
     @classmethod
     def plan(cls, config: Config, overwrite: bool, placeholders: bool = False) -> Self:
@@ -65,7 +66,7 @@ class Job:
             )
         table = Table(simulated.table, "the simulated table") if simulated else _read_data(config.data)
         problem = config.kind.prepare(Observations.from_table(table, config.data.columns), config.model)
-        job = cls(config, overwrite, problem, started, simulated, warnings=list(problem.warnings))
+        job = cls(config, overwrite, problem, started, simulated, fit_warnings=list(problem.warnings))
         return job._with_folds(problem)._with_new_sites(problem, config.data.columns)
 
     def _with_folds(self, problem: Problem) -> Self:
@@ -78,7 +79,7 @@ class Job:
                 "validate.refit is false: every fold keeps the dependence parameters of the full fit, "
                 "which saw the held-out rows, so the scores flatter a little."
             )
-        return replace(self, folds=folds, warnings=self.warnings + warnings)
+        return replace(self, folds=folds, fit_warnings=self.fit_warnings + warnings)
 
     def _with_new_sites(self, model: Problem | Fit, columns: Columns) -> Self:
         predict, warnings = self.config.predict, []
@@ -99,7 +100,7 @@ class Job:
             raise InputError(f"predict.draws: the fit will hold {stored} draws. Ask for fewer, or raise sampler.draws.")
         if predict.draws * len(sites.frame) > _MAX_DRAW_LINES:
             raise InputError(f"predict.draws: draws times sites may be at most {_MAX_DRAW_LINES:,}. Ask for fewer.")
-        return replace(self, new_sites=sites, warnings=self.warnings + warnings)
+        return replace(self, new_sites=sites, site_warnings=warnings)
 
 
 def _read_data(data: DataSection) -> Table:

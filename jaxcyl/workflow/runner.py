@@ -42,16 +42,21 @@ def run(job: Job, progress: Progress) -> Result:
     config = job.config
     result = job.source if isinstance(job.source, Result) else _fit(job, job.source, progress)
     tables = {name: table for name, table in result.tables.items() if not name.startswith("predict")}
-    warnings = job.warnings + [warning for warning in result.summary["warnings"] if warning not in job.warnings]
+    # A loaded result keeps the warnings of its fit, and sheds those of its earlier predictions.
+    outdated = (result.summary.get("prediction") or {}).get("warnings", [])
+    warnings, prediction = [warning for warning in result.summary["warnings"] if warning not in outdated], None
     if job.new_sites is not None:
         tables["predictions"] = result.fit.predict_table(job.new_sites)
-        warnings += status_warnings(tables["predictions"])
+        of_sites = job.site_warnings + status_warnings(tables["predictions"])
+        prediction = {"status": tables["predictions"]["status"].value_counts().to_dict(), "warnings": of_sites}
+        warnings += of_sites
         if config.predict.draws:
             sites = result.fit.read_sites(job.new_sites)
             tables["predictive_draws"] = draws_table(
                 random_key(config, "predict"), result.fit, sites, config.predict.draws
             )
     summary = result.summary | {
+        "prediction": prediction,
         "seconds": round(time.perf_counter() - job.started, 2),
         "warnings": warnings,
         "versions": versions(),
@@ -82,14 +87,14 @@ def check(config: Config, overwrite: bool) -> tuple[dict[str, str], list[str]]:
         lines["validate"] = f"{len(np.unique(job.folds))} folds"
     if job.new_sites is not None:
         lines["predict"] = f"{len(job.new_sites.frame):,} sites"
-    return lines | {"device": current_platform(), "output": str(config.output)}, job.warnings
+    return lines | {"device": current_platform(), "output": str(config.output)}, job.fit_warnings + job.site_warnings
 
 
 def _fit(job: Job, problem: Problem, progress: Progress) -> Result:
     config, rows = job.config, problem.observations
     fit = config.kind.fit(random_key(config, "fit"), problem, config.sampler, progress=progress)
     report = fit.report()
-    warnings, diagnostics, validation = list(report.warnings), dict(report.diagnostics), None
+    warnings, diagnostics, validation = job.fit_warnings + report.warnings, dict(report.diagnostics), None
     tables: dict[str, pd.DataFrame] = {} if report.residuals is None else {"residuals": report.residuals}
     parameters = report.parameters
     if not fit.converged:

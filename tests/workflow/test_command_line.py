@@ -71,6 +71,9 @@ def test_load_predicts_on_a_grid_without_the_data(result, tmp_path, monkeypatch,
     grid = pd.read_csv("map-out/predictions.csv")
     assert_allclose(np.unique(grid.x), (np.arange(6) + 0.5) / 6)
     assert_allclose(grid.value_mean, result.predict(grid).value_mean)
+    assert main(["map.yaml", "load=map-out", "output=again", "predict={path: map-out/predictions.csv}"]) == 0
+    again = jaxcyl.load("again").summary
+    assert (again["prediction"]["status"], again["warnings"]) == ({"ok": 36}, result.summary["warnings"])
     assert main(["map.yaml", "output=other", "model={name: pwc, copula: gumbel}"]) == 2
     assert "was fitted with 'gaussian'" in capsys.readouterr().err
 

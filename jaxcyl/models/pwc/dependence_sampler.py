@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxcyl.arrays import AnyArray, Key
 from jaxcyl.inference.chains import Sampler, Trace
 from jaxcyl.inference.diagnostics import Draws
-from jaxcyl.inference.exploration import ROUND, importance_sample
+from jaxcyl.inference.exploration import ROUND, Positions, importance_sample, retuned
 from jaxcyl.inference.metropolis import Point, metropolis_move
 from jaxcyl.inference.mixture import Mixture
 from jaxcyl.inference.noise import GAMMA_NORMALS, normals
@@ -55,10 +55,13 @@ def dependence_sampler(
     limit = float(target.dependence.slope_limit)
     bounds = np.array([(-np.inf, np.inf), *[(-limit, limit)] * (len(mode) - 1)])
     first = Mixture.of(np.ones(1), np.clip(mode, *bounds.T)[None], 1.5 * np.linalg.inv(information)[None])
-    sample = importance_sample(rng, lambda positions: _evaluate(positions, target)[0], first, 150 * len(mode))
-    proposal = sample.proposal(bounds)
+
+    def heights(positions: Positions) -> Float[np.ndarray, " n"]:
+        return _evaluate(positions, target)[0]
+
+    proposal = importance_sample(rng, heights, first, 150 * len(mode)).proposal(bounds)
     starts = [Point(start, np.asarray(-np.inf), None) for start in proposal.dispersed_starts(rng, chains)]
-    return Sampler("dependence", _sweep, target, starts, proposal, partial(sample.retune, proposal), monitor)
+    return Sampler("dependence", _sweep, target, starts, proposal, partial(retuned, rng, heights, proposal), monitor)
 
 
 def pointwise_log_likelihood(

@@ -54,15 +54,18 @@ def bounds(margin: Margin, terms: int) -> Float[np.ndarray, "d 2"]:
     return np.array([margin.prior.log_tau, margin.prior.log_kappa, *variances, *[(-reach, reach)] * terms])
 
 
-def log_prior(hyper: Hyperparameters, margin: Margin) -> Scalar:
-    """The prior density of the packed vector, up to a constant."""
+def log_prior(hyper: Hyperparameters, margin: Margin, blunt: bool = False) -> Scalar:
+    """The prior density of the packed vector, up to a constant.
+
+    With one slope a thin spike remains at u = 0. `blunt` removes it for tuning, which it would mislead.
+    """
     prior = margin.prior
     total = prior.stationary_log_prob(hyper.log_tau, hyper.log_kappa, hyper.log_nugget)
     if margin.has_slopes:
         total += prior.coefficients.xi2.log_prob(hyper.log_xi2)
     if len(slopes := hyper.log_kappa_slopes):
         jacobian = jnp.log1p(jnp.sum((slopes * prior.zeta_rate / _LINEAR_WITHIN) ** 2)) / 2
-        total += jax.nn.logsumexp(_chi_log_weights(slopes, prior)) + jacobian
+        total += jax.nn.logsumexp(_chi_log_weights(slopes, prior, 0.04 * blunt)) + jacobian
     return total
 
 
@@ -73,6 +76,6 @@ def draw_log_zeta2(uniform: Scalar, slopes: Float[Array, " terms"], prior: Margi
     return jnp.log(jnp.sum(slopes**2)) - 2 * (_LOG_CHI[0] + (cells_below - 0.5) * _LOG_CHI_STEP)
 
 
-def _chi_log_weights(slopes: Float[AnyArray, " terms"], prior: MarginPrior) -> Float[Array, " grid"]:
-    chi = np.exp(_LOG_CHI)
-    return (len(slopes) - 1) * _LOG_CHI - chi**2 / 2 - prior.zeta_rate * jnp.linalg.norm(slopes) / chi
+def _chi_log_weights(slopes: Float[AnyArray, " terms"], prior: MarginPrior, floor: float = 0) -> Float[Array, " grid"]:
+    chi, length = np.exp(_LOG_CHI), jnp.sqrt(jnp.sum((prior.zeta_rate * slopes) ** 2) + floor**2)
+    return (len(slopes) - 1) * _LOG_CHI - chi**2 / 2 - length / chi

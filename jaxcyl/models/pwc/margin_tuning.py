@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from jaxcyl.inference.exploration import (
     climb,
     importance_sample,
     measure_peak,
+    retuned,
 )
 from jaxcyl.inference.mixture import Mixture
 from jaxcyl.inference.proposal import Proposal
@@ -54,7 +56,7 @@ def margin_sampler(
     explorer = _Explorer(rng, target, points)
     if held:
         positions = np.tile(hyperparameters.pack(held, target.margin), (chains, 1))
-        sample, found = None, explorer.search(positions[:1], explorer.unwrapped)
+        found = explorer.search(positions[:1], explorer.unwrapped)
         unused = Mixture.of(np.ones(1), positions[:1], np.eye(positions.shape[1])[None])
         proposal = Proposal.uncorrected(unused, explorer.bounds)
     else:
@@ -67,11 +69,13 @@ def margin_sampler(
 
     def retune(trace: Trace) -> Tuning:
         nonlocal proposal, found
-        proposal = sample.retune(proposal, trace) if sample else proposal
         visited = np.unique(np.concatenate(trace["windings"]), axis=0)
         found = explorer.search(
             rng.choice(np.concatenate(trace["position"]), 2 * _SEARCHES), np.concatenate([found, visited])
         )
+        if not held:
+            with spread_over_cores() as parallel_map:
+                proposal = retuned(rng, partial(explorer.heights, parallel_map, found), proposal, trace)
         return Tuning(proposal, Modes.of(found), winding_share=1.0, held=held is not None)
 
     starts = [
@@ -133,19 +137,17 @@ class _Explorer:
         arguments = (*self._on_device, *jax.device_put((turns.turns, turns.real)))
         return lambda position: float(_height(position, *arguments))
 
+    def heights(self, parallel_map: ParallelMap, found: Found, positions: Positions) -> Float[np.ndarray, " n"]:
+        return np.array(parallel_map(self.height(found), positions))
+
     def explore(self, parallel_map: ParallelMap) -> tuple[Sample, Found]:
         mixture, found = self._find_peaks(parallel_map)
-
-        def heights(positions: Positions) -> Float[np.ndarray, " n"]:
-            return np.array(parallel_map(self.height(found), positions))
-
         if self._search is not None:
-            rough = importance_sample(self._rng, heights, mixture, effective_size=10)
-            mixture, found = (
-                rough.mixture(),
-                self.search(self._rng.choice(rough.positions, _SEARCHES, p=rough.weights), found),
-            )
-        return importance_sample(self._rng, heights, mixture, _EFFECTIVE_SIZE_PER_PARAMETER * mixture.size), found
+            rough = importance_sample(self._rng, partial(self.heights, parallel_map, found), mixture, effective_size=10)
+            mixture = rough.mixture()
+            found = self.search(self._rng.choice(rough.positions, _SEARCHES, p=rough.weights), found)
+        size = _EFFECTIVE_SIZE_PER_PARAMETER * mixture.size
+        return importance_sample(self._rng, partial(self.heights, parallel_map, found), mixture, size), found
 
     def pulled_in(self, start: Position, sample: Sample, found: Found) -> Position:
         """Move a start towards the top until it is off the cliffs, where the factorisation can fail."""
@@ -198,5 +200,5 @@ def _height(position: Array, geometry: Geometry, margin: Margin, turns: Array, r
     covariance = integrated.factor_covariance(geometry, margin, hyper)
     gram = margin_sweep.unwrapped_products(geometry, margin, covariance, turns).gram
     each = integrated.log_likelihood(margin, covariance, gram, hyper.log_xi2)
-    height = jax.nn.logsumexp(jnp.where(real, each, -jnp.inf)) + hyperparameters.log_prior(hyper, margin)
+    height = jax.nn.logsumexp(jnp.where(real, each, -jnp.inf)) + hyperparameters.log_prior(hyper, margin, blunt=True)
     return jnp.where(jnp.isnan(height), -jnp.inf, height)

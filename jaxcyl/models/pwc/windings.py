@@ -109,7 +109,7 @@ def redraw_region(
     """New winding numbers for a region, given [y, E]' P [y, E] for its sites' unit vectors E.
 
     Each particle unwraps the sites one after another, from the last, against their prediction from all
-    that is settled (Klein, 2000). The current numbers are one of the particles, and choosing among them
+    that is settled. The current numbers are one of the particles, and choosing among them
     by importance weight leaves the posterior invariant. A site with limit 0 stays.
     """
     root = jnp.linalg.cholesky(gram[1:, 1:] + jnp.diag(limits == 0))
