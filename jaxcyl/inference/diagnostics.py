@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from blackjax.diagnostics import effective_sample_size, potential_scale_reduction
 from jaxtyping import Array, Float
 from scipy.special import ndtri
 from scipy.stats import rankdata
+
+from jaxcyl.inference.runtime import import_blackjax, kernel
 
 Draws = Float[np.ndarray, "chains draws parameters"]
 
@@ -56,6 +56,7 @@ def _ess_and_rhat(draws: Draws) -> Float[np.ndarray, "2 parameters"]:
     return np.concatenate([np.array(block) for block in blocks], axis=1)[:, :count]
 
 
-@jax.jit
+@kernel
 def _block(draws: Float[Array, "chains draws block"]) -> tuple[Float[Array, " block"], Float[Array, " block"]]:
-    return effective_sample_size(draws), potential_scale_reduction(draws)
+    diagnostics = import_blackjax().diagnostics
+    return diagnostics.effective_sample_size(draws), diagnostics.potential_scale_reduction(draws)

@@ -3,7 +3,6 @@
 Every evaluation of the target informs the fit here, where a chain would learn only from those it accepts.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -63,9 +62,7 @@ def retuned(rng: np.random.Generator, log_density: Heights, proposal: Proposal, 
     return Proposal.fit(mixture, proposal.bounds, knots[np.isfinite(heights)], heights[np.isfinite(heights)])
 
 
-def climb(
-    log_density: Callable[[Position], float], start: Position, scales: Position, bounds: Float[np.ndarray, "d 2"]
-) -> Position:
+def climb(log_density: Heights, start: Position, scales: Position, bounds: Float[np.ndarray, "d 2"]) -> Position:
     """A rough local maximum within the bounds. `scales` are guesses of the posterior's spread.
 
     SciPy's L-BFGS-B on finite differences: compiling the gradient of a sparse factorisation takes longer
@@ -73,30 +70,37 @@ def climb(
     """
     low, high = _inner_bounds(bounds)
     start = np.clip(start, low, high)
+    steps = np.minimum(0.01 * scales, _steps(bounds))
     # Near this level, SciPy's relative tolerance stops the climb at a gain of 0.2.
-    level = 1e6 + max(log_density(start), -1e12)
+    level = 1e6 + max(log_density(start[None])[0], -1e12)
+
+    def depth_and_gradient(scaled: Position) -> tuple[float, Position]:
+        depths = level - np.maximum(log_density(scaled * scales + np.vstack([0 * steps, np.diag(steps)])), -1e12)
+        return depths[0], (depths[1:] - depths[0]) / steps * scales
+
     result = minimize(
-        lambda scaled: level - max(log_density(scaled * scales), -1e12),
+        depth_and_gradient,
         start / scales,
+        jac=True,
         method="L-BFGS-B",
         bounds=list(zip(low / scales, high / scales, strict=True)),
-        options={"eps": 0.01, "gtol": 0.3, "ftol": 2e-7, "maxiter": 25, "maxls": 6},
+        options={"gtol": 0.3, "ftol": 2e-7, "maxiter": 25, "maxls": 6},
     )
     # Rounding keeps the noise of finite differences out of the chains: like data give like draws.
     return np.clip((result.x * scales).round(2), low, high)
 
 
-def measure_peak(log_density: Callable[[Position], float], top: Position, bounds: Float[np.ndarray, "d 2"]) -> Peak:
+def measure_peak(log_density: Heights, top: Position, bounds: Float[np.ndarray, "d 2"]) -> Peak:
     """The normal approximation at a result of `climb`, from steps wide enough to pass over a cusp."""
-    steps = np.diag(_steps(bounds))
-    height = log_density(top)
-    up, down = (np.array([log_density(top + sign * step) for step in steps]) for sign in (1, -1))
-    curvature = np.diag(2 * height - up - down)
-    for i, j in itertools.combinations(range(len(top)), 2):
-        along = 2 * height - log_density(top + steps[i] + steps[j]) - log_density(top - steps[i] - steps[j])
-        curvature[i, j] = curvature[j, i] = (along - curvature[i, i] - curvature[j, j]) / 2
-    values, vectors = np.linalg.eigh(np.nan_to_num(curvature, posinf=0, neginf=0) / np.outer(*[np.diag(steps)] * 2))
-    return Peak(top, height, vectors / np.maximum(values, _WIDEST_SD**-2) @ vectors.T)
+    steps, (rows, columns) = _steps(bounds), np.tril_indices(len(top))
+    moves = (np.diag(steps)[rows] + np.diag(steps)[columns]) / np.where(rows == columns, 2, 1)[:, None]
+    heights = log_density(top + np.vstack([0 * steps, moves, -moves]))
+    along = np.zeros((len(top), len(top)))
+    along[rows, columns] = along[columns, rows] = 2 * heights[0] - heights[1:].reshape(2, -1).sum(axis=0)
+    along, own = np.nan_to_num(along, posinf=0, neginf=0), np.eye(len(top), dtype=bool)
+    curvature = np.where(own, along, (along - np.add.outer(along[own], along[own])) / 2) / np.outer(steps, steps)
+    values, vectors = np.linalg.eigh(curvature)
+    return Peak(top, heights[0], vectors / np.maximum(values, _WIDEST_SD**-2) @ vectors.T)
 
 
 def around_peaks(peaks: Sequence[Peak]) -> Mixture:

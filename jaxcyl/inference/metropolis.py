@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from blackjax.mcmc.random_walk import RWState, build_rmh
 from jaxtyping import Array, Bool, Float
 
 from jaxcyl.arrays import AnyArray, Key
 from jaxcyl.inference.proposal import Proposal
+from jaxcyl.inference.runtime import import_blackjax
 
 
 class Point(NamedTuple):
@@ -33,9 +33,10 @@ def metropolis_move(
     """
     position, log_densities = proposal.propose(noise, point.position)
     candidate = evaluate(jnp.where(point.log_density == -jnp.inf, point.position, position))
-    state, info = build_rmh()(
+    random_walk = import_blackjax().mcmc.random_walk
+    state, info = random_walk.build_rmh()(
         key,
-        RWState((point, log_densities[0]), point.log_density),
+        random_walk.RWState((point, log_densities[0]), point.log_density),
         logdensity_fn=lambda proposed: proposed[0].log_density,
         transition_generator=lambda _key, _current: (candidate, log_densities[1]),
         proposal_logdensity_fn=lambda _start, end: end.position[1],

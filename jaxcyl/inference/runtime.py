@@ -1,11 +1,13 @@
 """How compiled work meets the machine: precision, cores and progress."""
 
+import importlib
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -23,11 +25,18 @@ Progress = Callable[[str, int, int], None]
 
 # In jaxlib 0.10 the older code generator compiles our kernels a third sooner. Later versions drop the option.
 _COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else None
+_IMPORT_LOCK = threading.Lock()
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """`jax.jit` for a large function that a driver calls. It cannot be called inside another jit."""
     return jax.jit(function, compiler_options=_COMPILER_OPTIONS, **options)
+
+
+def import_blackjax() -> ModuleType:
+    """BlackJAX starts a JAX backend when it is imported, so that waits until a sampler needs it."""
+    with _IMPORT_LOCK, jax.ensure_compile_time_eval():
+        return importlib.import_module("blackjax")
 
 
 def no_progress(stage: str, done: int, total: int) -> None:

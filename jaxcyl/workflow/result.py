@@ -85,8 +85,6 @@ def load(folder: str | os.PathLike[str]) -> Result:
     groups, summary, config = files.read_fit(path)
     fit = find_model(summary["model"], "load").from_groups(groups)
     # Site names such as 007 and NA stay text.
-    read = partial(
-        pd.read_csv, dtype={fit.columns.site: str}, keep_default_na=False, na_values=[""], float_precision="round_trip"
-    )
+    read = partial(pd.read_csv, dtype={fit.columns.site: str}, keep_default_na=False, na_values=[""])
     tables = {name: read(path / f"{name}.csv") for name in files.TABLES if (path / f"{name}.csv").is_file()}
     return Result(summary, config, fit, tables)

@@ -15,6 +15,7 @@ from jaxcyl.distributions.angles import TURN
 from jaxcyl.inference.chains import Sampler, Trace
 from jaxcyl.inference.diagnostics import Draws
 from jaxcyl.inference.exploration import (
+    Heights,
     Position,
     Positions,
     Sample,
@@ -31,12 +32,12 @@ from jaxcyl.models.pwc import hyperparameters, integrated, margin_sweep
 from jaxcyl.models.pwc.data import Geometry, Margin
 from jaxcyl.models.pwc.hyperparameters import Hyperparameters
 from jaxcyl.models.pwc.margin_sweep import Target, Tuning
-from jaxcyl.models.pwc.priors import Scalar
 from jaxcyl.models.pwc.unwrapping import Found, ModeSearch, smooth_unwrapping
 from jaxcyl.models.pwc.windings import Modes
 from jaxcyl.spatial.mesh import Points
 
 _SEARCHES, _CLIMBS = 6, 3
+_BLOCK = 16
 _LOWEST_START = 30
 # Until the chains prove slow, the choice among known modes is trusted with most of the work.
 _WINDING_SHARE = 0.3
@@ -75,7 +76,7 @@ def margin_sampler(
         )
         if not held:
             with spread_over_cores() as parallel_map:
-                proposal = retuned(rng, partial(explorer.heights, parallel_map, found), proposal, trace)
+                proposal = retuned(rng, explorer.on_all_cores(parallel_map, found), proposal, trace)
         return Tuning(proposal, Modes.of(found), winding_share=1.0, held=held is not None)
 
     starts = [
@@ -132,28 +133,36 @@ class _Explorer:
             return known[:1]
         return self._search.likeliest(positions, known, weights)
 
-    def height(self, found: Found) -> Callable[[Position], float]:
-        turns = Modes.of(found)
-        arguments = (*self._on_device, *jax.device_put((turns.turns, turns.real)))
-        return lambda position: float(_height(position, *arguments))
+    def heights(self, found: Found, positions: Positions) -> Float[np.ndarray, " n"]:
+        modes, parts = Modes.of(found), []
+        for block in np.split(positions, range(_BLOCK, len(positions), _BLOCK)):
+            padded = np.resize(block, (_BLOCK, block.shape[1]))
+            parts.append(np.asarray(_heights(padded, len(block), *self._on_device, modes))[: len(block)])
+        return np.concatenate(parts)
 
-    def heights(self, parallel_map: ParallelMap, found: Found, positions: Positions) -> Float[np.ndarray, " n"]:
-        return np.array(parallel_map(self.height(found), positions))
+    def on_all_cores(self, parallel_map: ParallelMap, found: Found) -> Heights:
+        def heights(positions: Positions) -> Float[np.ndarray, " n"]:
+            blocks = np.split(positions, range(_BLOCK, len(positions), _BLOCK))
+            return np.concatenate(parallel_map(partial(self.heights, found), blocks))
+
+        return heights
 
     def explore(self, parallel_map: ParallelMap) -> tuple[Sample, Found]:
         mixture, found = self._find_peaks(parallel_map)
         if self._search is not None:
-            rough = importance_sample(self._rng, partial(self.heights, parallel_map, found), mixture, effective_size=10)
+            rough = importance_sample(self._rng, self.on_all_cores(parallel_map, found), mixture, effective_size=10)
             mixture = rough.mixture()
             found = self.search(self._rng.choice(rough.positions, _SEARCHES, p=rough.weights), found)
         size = _EFFECTIVE_SIZE_PER_PARAMETER * mixture.size
-        return importance_sample(self._rng, partial(self.heights, parallel_map, found), mixture, size), found
+        return importance_sample(self._rng, self.on_all_cores(parallel_map, found), mixture, size), found
 
     def pulled_in(self, start: Position, sample: Sample, found: Found) -> Position:
         """Move a start towards the top until it is off the cliffs, where the factorisation can fail."""
-        top, height = sample.positions[np.argmax(sample.heights)], self.height(found)
+        top, height = sample.positions[np.argmax(sample.heights)], partial(self.heights, found)
         nearer = (top + share * (start - top) for share in 0.7 ** np.arange(12))
-        return next((position for position in nearer if height(position) > sample.heights.max() - _LOWEST_START), top)
+        return next(
+            (position for position in nearer if height(position[None]) > sample.heights.max() - _LOWEST_START), top
+        )
 
     def _find_peaks(self, parallel_map: ParallelMap) -> tuple[Mixture, Found]:
         """Climb from starts far apart, in turn in the hyperparameters and in the winding numbers."""
@@ -168,16 +177,20 @@ class _Explorer:
             climbers += [_Climber(middle, self.search(middle[None], self.unwrapped))]
         for _ in range(_CLIMBS):
             climbers = _distinct(parallel_map(self._climb, climbers))
-        peaks = parallel_map(lambda top: measure_peak(self.height(top.found), top.position, self.bounds), climbers)
+        peaks = parallel_map(
+            lambda top: measure_peak(partial(self.heights, top.found), top.position, self.bounds), climbers
+        )
         tops, weights = np.array([top.position for top in climbers]), softmax([top.height / 2 for top in climbers])
         return around_peaks(peaks), self.search(tops, np.concatenate([top.found for top in climbers]), weights)
 
     def _climb(self, climber: _Climber) -> _Climber:
         if climber.settled:
             return climber
-        position = climb(self.height(climber.found[:1]), climber.position, self._scales, self.bounds)
+        position = climb(partial(self.heights, climber.found[:1]), climber.position, self._scales, self.bounds)
         found = self.search(position[None], climber.found)
-        return _Climber(position, found, self.height(found)(position), np.array_equal(found[0], climber.found[0]))
+        return _Climber(
+            position, found, self.heights(found, position[None])[0], np.array_equal(found[0], climber.found[0])
+        )
 
     def _start(self, field_range: float, nugget_share: float, slopes: Float[np.ndarray, " terms"]) -> Position:
         """`slopes` are in units of the prior mean of ζ."""
@@ -195,10 +208,17 @@ class _Explorer:
 
 
 @kernel
-def _height(position: Array, geometry: Geometry, margin: Margin, turns: Array, real: Array) -> Scalar:
-    hyper = hyperparameters.unpack(position, margin)
-    covariance = integrated.factor_covariance(geometry, margin, hyper)
-    gram = margin_sweep.unwrapped_products(geometry, margin, covariance, turns).gram
-    each = integrated.log_likelihood(margin, covariance, gram, hyper.log_xi2)
-    height = jax.nn.logsumexp(jnp.where(real, each, -jnp.inf)) + hyperparameters.log_prior(hyper, margin, blunt=True)
-    return jnp.where(jnp.isnan(height), -jnp.inf, height)
+def _heights(
+    positions: Float[Array, "block d"], count: int, geometry: Geometry, margin: Margin, modes: Modes
+) -> Float[Array, " block"]:
+    """The log-posterior at the first `count` positions: one compiled shape serves any number."""
+
+    def fill(index: Array, heights: Array) -> Array:
+        hyper = hyperparameters.unpack(positions[index], margin)
+        covariance = integrated.factor_covariance(geometry, margin, hyper)
+        gram = margin_sweep.unwrapped_products(geometry, margin, covariance, modes.turns).gram
+        each = jnp.where(modes.real, integrated.log_likelihood(margin, covariance, gram, hyper.log_xi2), -jnp.inf)
+        height = jax.nn.logsumexp(each) + hyperparameters.log_prior(hyper, margin, blunt=True)
+        return heights.at[index].set(jnp.where(jnp.isnan(height), -jnp.inf, height))
+
+    return jax.lax.fori_loop(0, count, fill, jnp.zeros(len(positions)))

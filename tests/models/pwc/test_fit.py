@@ -85,7 +85,7 @@ def test_the_log_score_is_the_models_density(result, winds, problem_for):
 
 
 def test_joint_draws_agree_with_the_summaries_and_carry_the_copula(result, winds):
-    site = winds.iloc[[30]]
+    site = winds.iloc[[30]].assign(z_rho=-1.0)
     draws, summary = result.sample(site.loc[site.index.repeat(60)], seed=2), result.predict(site).iloc[0]
     assert draws.value.mean() == pytest.approx(summary.value_mean, rel=0.01)
     assert_allclose(

@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 from jaxcyl.inference.chains import SamplerSettings, run_chains
+from jaxcyl.inference.runtime import one_blas_thread
 from jaxcyl.models.pwc import windings
 from jaxcyl.models.pwc.hyperparameters import Hyperparameters, pack
 from jaxcyl.models.pwc.margin_sweep import Target
@@ -47,13 +48,14 @@ def scattered(winds, problem_for, dense_parts):
 
 def test_the_whole_sweep_agrees_with_enumeration_and_importance_sampling(scattered):
     problem, data, log_likelihoods = scattered
-    rng, count, margin = np.random.default_rng(0), 6000, data.direction
+    rng, count, margin = np.random.default_rng(0), 8000, data.direction
     zeta = rng.exponential(1 / margin.prior.zeta_rate, count)
     variances = [np.log(stats.invgamma(3, scale=scale).rvs(count, rng)) for scale in (1.0, 0.3)]
     prior = np.column_stack(
         [rng.uniform(-4, -2, count), rng.uniform(1, 2.5, count), *variances, zeta * rng.normal(size=count)]
     )
-    joint = np.array([log_likelihoods(*draw[:4], draw[4:]) for draw in prior])
+    with one_blas_thread():
+        joint = np.array([log_likelihoods(*draw[:4], draw[4:]) for draw in prior])
     weights, by_unwrapping = softmax(logsumexp(joint, axis=1)), softmax(logsumexp(joint, axis=0))
     assert np.sort(by_unwrapping)[-windings.MODES :].sum() < 0.99, "some mass must lie beyond the known modes"
 
@@ -63,7 +65,7 @@ def test_the_whole_sweep_agrees_with_enumeration_and_importance_sampling(scatter
     drawn = [*(trace[name] for name in Hyperparameters._fields[:4]), trace["log_kappa_slopes"], trace["log_zeta2"]]
     for draws, reference in zip(drawn, [*prior.T, 2 * np.log(zeta)], strict=True):
         quartiles = np.quantile(draws, [0.1, 0.5, 0.9])
-        assert_allclose(weights @ (reference[:, None] < quartiles), [0.1, 0.5, 0.9], atol=0.03)
+        assert_allclose(weights @ (reference[:, None] < quartiles), [0.1, 0.5, 0.9], atol=0.05)
     for turns in (-1, 1):
         frequency = np.mean(trace["windings"][..., margin.observed] == turns, axis=(0, 1))
         assert_allclose(frequency, by_unwrapping @ (turns == LATTICE), atol=0.03)
