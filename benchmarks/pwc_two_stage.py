@@ -39,7 +39,7 @@ def replicate(family: str, number: int) -> Iterator[dict[str, object]]:
             }
 
 
-def main(replicates: int = 20) -> None:
+def main(replicates: int = 15) -> None:
     jax.config.update("jax_enable_x64", True)
     lines = pd.DataFrame(
         line for family in FAMILIES for number in range(replicates) for line in replicate(family, number)

@@ -81,7 +81,9 @@ class Observations:
         frame = pd.DataFrame(index=self.table.frame.index)
         for name, key in keys.items():
             present = ~self.table.is_missing(name, key)
-            words = np.isnan(self.table.parsed(name, key)[present])
+            # 1,5 and 1 200 are numbers written oddly, to be refused by row, and never categories.
+            numerals = self.table.text(name, key).str.fullmatch(r"[-+−]?[\d.,'\s]+").to_numpy(dtype=bool)
+            words = (np.isnan(self.table.parsed(name, key)) & ~numerals)[present]
             if 2 * words.sum() > len(words) if categorical is None else name in categorical:
                 frame[name] = self.table.text(name, key).astype(object).where(present, np.nan)
             else:

@@ -57,6 +57,7 @@ TABLES = [
     (with_cell("x", 7, ""), "winds.csv, column 'x', row 7: the cell gives no coordinate"),
     (with_cell("value", 3, -999), "column 'value', row 3: '-999' is negative.*data.missing"),
     (with_cell("z_beta", 4, "n.d."), "column 'z_beta', row 4: 'n.d.' is not a finite number"),
+    (lambda table: table.assign(z_beta=["1,5", "2,5"] * 50), "row 1: '1,5' is not a finite number"),
     (with_cell("site", 9, "s1"), "column 'site', row 9: 's1' repeats"),
     (lambda table: table.assign(z_beta=2), "'z_beta' is constant"),
     (lambda table: table.assign(y=2 * table.x), "on one line"),

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import h5py
 import jax
 import numpy as np
@@ -77,3 +79,12 @@ def test_arviz_reads_the_draws(result, tmp_path):
     ours = result.parameters.loc["value_range"]
     assert_allclose([line["mean"], line.r_hat], [ours.estimate, ours.rhat], rtol=1e-3)
     assert arviz.loo(draws).elpd == pytest.approx(-result.summary["criteria"]["waic"] / 2, rel=0.1)
+
+
+def test_a_folder_of_format_1_still_opens_and_predicts_the_same():
+    """The folder holds a short fit of simulated data. It must never be written again."""
+    saved = jaxcyl.load(Path(__file__).parents[1] / "saved/pwc-format-1")
+    stored = saved.tables["predictions"]
+    assert set(saved.tables) == set(folder.TABLES)
+    assert_allclose(saved.fit.report().parameters["value_range"]["estimate"], saved.parameters.estimate["value_range"])
+    pd.testing.assert_frame_equal(saved.predict(stored.iloc[:, :4]), stored, rtol=1e-9)
