@@ -16,7 +16,8 @@ from jaxcyl.inference.noise import to_category, to_uniform
 Bounds = Float[AnyArray, "d 2"]
 
 _KNOTS, _PARTICLES = 448, 24
-_JUMP_SHARE = 0.95
+# Without a surrogate the target is one that jumps have failed on, so half the moves walk.
+_JUMP_SHARE, _UNCORRECTED_JUMP_SHARE = 0.95, 0.5
 _WIDTHS, _RIDGES = (1.2, 2.0, 3.5), np.logspace(-7, -1, 7)
 _LOWEST, _HIGHEST, _OUTSIDE = -4.0, 5.0, -8.0
 
@@ -93,7 +94,7 @@ class Proposal(eqx.Module):
         # Steps of many lengths need no tuning, and reach into narrow parts of the target.
         length = 1.8 / np.sqrt(len(position)) * 0.1 ** (for_length**2)
         walk = position + length * self.mixture.roots[-1] @ noise[0, : len(position)]
-        is_jump = for_kind < _JUMP_SHARE
+        is_jump = for_kind < jnp.where(self.corrected, _JUMP_SHARE, _UNCORRECTED_JUMP_SHARE)
         return jnp.where(is_jump, particles[chosen], walk), jnp.where(is_jump, log_densities, 0)
 
     def dispersed_starts(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "count d"]:

@@ -54,6 +54,13 @@ def make_report(
 def _margin_warnings(layout: Layout, posterior: xr.Dataset, parameters: Estimates) -> Iterator[str]:
     projection = layout.domain.projection
     edge = layout.domain.mesh.edge * projection.scale
+    turn = layout.columns.direction_format.turn
+    if (scatter := parameters["direction_nugget_sd"]["upper"]) > turn / 4:
+        yield (
+            f"The directions may be close to uniform around their field (nugget sd up to {scatter:.3g}, in a turn of "
+            f"{turn:.3g}). Their unwrapping is then barely identified and mixes slowly; a firmer "
+            "model.priors.direction.nugget_variance helps."
+        )
     for name in MARGINS:
         if (fitted := parameters[f"{name}_range"]["estimate"]) < edge:
             yield (
