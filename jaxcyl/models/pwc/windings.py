@@ -116,14 +116,15 @@ def redraw_region(
     at_no_turns = solve_triangular(root, gram[1:, 0], lower=True) - TURN * root.T @ current
     is_current = np.arange(uniforms.shape[1]) == 0
 
-    def unwrap_site(scores: Array, site: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def unwrap_site(scores: Array, site: tuple[AnyArray, ...]) -> tuple[Array, tuple[Array, Array]]:
         index, row, uniform = site
         turns, log_weight = _draw_turns(uniform, scores[index], TURN * row[index], limits[index])
         turns = jnp.where(is_current, current[index], turns)
         return scores + TURN * row[:, None] * turns[None, :], (turns, log_weight)
 
     scores = jnp.broadcast_to(at_no_turns[:, None], uniforms[1:].shape)
-    _, (turns, log_weights) = lax.scan(unwrap_site, scores, (jnp.arange(len(root)), root, uniforms[1:]), reverse=True)
+    sites: tuple[AnyArray, ...] = (jnp.arange(len(root)), root, uniforms[1:])
+    turns, log_weights = lax.scan(unwrap_site, scores, sites, reverse=True)[1]
     return turns[:, to_category(uniforms[0, 0], log_weights.sum(axis=0))[0]]
 
 
