@@ -147,6 +147,7 @@ def test_the_papers_residuals_and_the_independence_copula_share_the_margins(wind
 def test_a_copula_of_the_wrong_sign_is_pointed_out(winds, config_for):
     result = jaxcyl.run_config(config_for(winds, model={"copula": "clayton", "rotation": 270}))
     assert any("Try model.rotation: 0 or 180" in warning for warning in result.summary["warnings"])
+    assert any("underestimate a clayton" in warning for warning in result.summary["warnings"])
 
 
 def test_fitting_in_float32_says_how_to_turn_on_float64(winds, problem_for):
