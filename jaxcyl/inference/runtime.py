@@ -71,7 +71,7 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @contextmanager
-def spread_over_cores() -> Iterator[ParallelMap]:
+def spread_over_cores(threads: int | None = None) -> Iterator[ParallelMap]:
     """Give a `map` with one thread per core and one BLAS thread in each."""
     x64, device = jax.enable_x64.value, jax.default_device.value
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -85,7 +85,7 @@ def spread_over_cores() -> Iterator[ParallelMap]:
         return list(pool.map(call, items))
 
     with one_blas_thread():
-        pool = ThreadPoolExecutor(cores)
+        pool = ThreadPoolExecutor(threads or cores)
         try:
             yield parallel_map
         finally:
@@ -104,7 +104,7 @@ def side_by_side(tasks: Sequence[Callable[[Progress], Any]], progress: Progress)
             raise CancelledError
         progress(stage, done, total)
 
-    with spread_over_cores() as parallel_map:
+    with spread_over_cores(len(tasks)) as parallel_map:
         try:
             return parallel_map(lambda task: task(report), tasks)
         finally:

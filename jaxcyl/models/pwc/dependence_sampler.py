@@ -64,6 +64,14 @@ def dependence_sampler(
     return Sampler("dependence", _sweep, target, starts, proposal, partial(retuned, rng, heights, proposal), monitor)
 
 
+def compile_tuning(dependence: Dependence) -> None:
+    """Compile the tuning kernels on an empty target, so that it can happen while stage one leaves a core idle."""
+    if dependence.link.family != "independence":
+        ones = np.ones(len(dependence.design))
+        target = Target(dependence, Residuals(ones, ones, ones, ones / 2), ones == 0)
+        _evaluate(np.asarray(_mode_and_information(target)[0])[None], target)
+
+
 def pointwise_log_likelihood(
     draws: Float[np.ndarray, "draws columns"], target: Target
 ) -> Float[np.ndarray, "draws_and_mean sites"]:

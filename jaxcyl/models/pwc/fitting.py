@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,7 +16,7 @@ from jaxcyl.inference.diagnostics import Draws
 from jaxcyl.inference.estimates import scalar_draws
 from jaxcyl.inference.runtime import Progress, no_progress, one_blas_thread, require_float64, side_by_side
 from jaxcyl.models.pwc import residuals as stage_one
-from jaxcyl.models.pwc.dependence_sampler import Target, dependence_sampler, pointwise_log_likelihood
+from jaxcyl.models.pwc.dependence_sampler import Target, compile_tuning, dependence_sampler, pointwise_log_likelihood
 from jaxcyl.models.pwc.fitted import Fit
 from jaxcyl.models.pwc.margin_sweep import Target as MarginTarget
 from jaxcyl.models.pwc.margin_tuning import margin_sampler
@@ -65,7 +66,11 @@ def fit(
         own = margin_sampler(name, rng, target, layout.points, sampler.chains, monitor, held)
         return run_chains(keys[name], own, sampler, progress)
 
-    stages = dict(zip(MARGINS, side_by_side([partial(sample_margin, name) for name in MARGINS], progress), strict=True))
+    tasks: list[Callable[[Progress], Any]] = [
+        *(partial(sample_margin, name) for name in MARGINS),
+        lambda _: compile_tuning(data.dependence),
+    ]
+    stages = dict(zip(MARGINS, side_by_side(tasks, progress)[:2], strict=True))
     parts = [
         namings[name](stage.trace).assign(
             {f"{name}_field": ((*SAMPLE, "node"), unit_of(name, layout) * stage.trace["field"])}
