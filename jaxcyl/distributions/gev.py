@@ -1,0 +1,121 @@
+"""The generalised extreme value distribution."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Float
+from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.util import promote_shapes
+from scipy.special import zeta
+
+from jaxcyl.arrays import Key
+
+# Within this distance of 0, ten terms of each series below reach double precision, in slope too.
+_SERIES_RADIUS = 0.02
+_ORDERS = np.arange(10)
+_LOG1P_OVER_X = ((-1.0) ** _ORDERS / (_ORDERS + 1)).tolist()
+_EXPM1_OVER_X = [1 / math.factorial(order + 1) for order in _ORDERS]
+_LOG_GAMMA_OVER_X = [np.euler_gamma, *(zeta(_ORDERS[1:] + 1) / (_ORDERS[1:] + 1)).tolist()]
+_LOG_GAMMA_RATIO_OVER_X2 = (zeta(_ORDERS + 2) * (2.0 ** (_ORDERS + 2) - 2) / (_ORDERS + 2)).tolist()
+
+
+class GEV(Distribution):
+    """F(x) = exp(-(1 + shape z)^(-1/shape)) with z = (x - loc) / scale, where 1 + shape z > 0 (Coles, 2001).
+
+    A positive shape is the heavy tail, so SciPy's `genextreme` has c = -shape. Shape 0 is the Gumbel
+    distribution; values and derivatives pass through it smoothly. Outside the support `log_prob` is
+    -inf and `cdf` is 0 or 1, with zero gradients.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {
+        "loc": constraints.real,
+        "scale": constraints.positive,
+        # NumPyro's `shape()` is a method, so the parameter is stored under another name.
+        "tail": constraints.real,
+    }
+    reparametrized_params: ClassVar[list[str]] = ["loc", "scale", "tail"]
+    support = constraints.real
+
+    def __init__(
+        self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0, shape: ArrayLike = 0.0, *, validate_args: bool | None = None
+    ) -> None:
+        self.loc, self.scale, self.tail = promote_shapes(loc, scale, shape)
+        batch_shape = lax.broadcast_shapes(jnp.shape(loc), jnp.shape(scale), jnp.shape(shape))
+        super().__init__(batch_shape, validate_args=validate_args)
+
+    def sample(self, key: Key, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        return self.from_gumbel(jax.random.gumbel(key, sample_shape + self.batch_shape))
+
+    def log_prob(self, value: ArrayLike) -> Float[Array, "..."]:
+        gumbel, below, above = self._to_gumbel(value)
+        gumbel, log_scale, tail = jnp.broadcast_arrays(gumbel, jnp.log(self.scale), self.tail)
+        return jnp.where(below | above, -jnp.inf, -log_scale - (1 + tail) * gumbel - jnp.exp(-gumbel))
+
+    def log_cdf(self, value: ArrayLike) -> Float[Array, "..."]:
+        gumbel, below, above = self._to_gumbel(value)
+        return jnp.where(below, -jnp.inf, jnp.where(above, 0.0, -jnp.exp(-gumbel)))
+
+    def cdf(self, value: ArrayLike) -> Float[Array, "..."]:
+        return jnp.exp(self.log_cdf(value))
+
+    def icdf(self, q: ArrayLike) -> Float[Array, "..."]:
+        """The quantile. The return level of T blocks is `icdf(1 - 1 / T)`; 0 and 1 give the ends of the support."""
+        q, loc, scale, tail = jnp.broadcast_arrays(jnp.asarray(q, dtype=float), self.loc, self.scale, self.tail)
+        at_end, side = (q == 0) | (q == 1), 2 * q - 1
+        bounded = at_end & (side * tail < 0)
+        end = jnp.where(bounded, loc - scale / jnp.where(bounded, tail, 1.0), jnp.where(q == 0, -jnp.inf, jnp.inf))
+        return jnp.where(at_end, end, self.from_gumbel(-jnp.log(-jnp.log(jnp.where(at_end, 0.5, q)))))
+
+    def from_gumbel(self, gumbel: ArrayLike) -> Float[Array, "..."]:
+        """The value whose probability is that of a standard Gumbel value."""
+        gumbel, loc, scale, tail = jnp.broadcast_arrays(gumbel, self.loc, self.scale, self.tail)
+        return loc + scale * gumbel * _expm1_over_x(tail * gumbel)
+
+    @property
+    def mean(self) -> Float[Array, "..."]:
+        """loc + scale (Γ(1 - shape) - 1) / shape, and infinite from shape 1."""
+        loc, scale, tail = jnp.broadcast_arrays(self.loc, self.scale, jnp.asarray(self.tail, dtype=float))
+        finite = jnp.where(tail >= 1, 0.0, tail)
+        slope = _through_zero(lambda x: gammaln(1 - x) / x, _LOG_GAMMA_OVER_X, finite)
+        return jnp.where(tail >= 1, jnp.inf, loc + scale * slope * _expm1_over_x(finite * slope))
+
+    @property
+    def variance(self) -> Float[Array, "..."]:
+        """scale² (Γ(1 - 2 shape) - Γ(1 - shape)²) / shape², and infinite from shape 1/2."""
+        _, scale, tail = jnp.broadcast_arrays(self.loc, self.scale, jnp.asarray(self.tail, dtype=float))
+        finite = jnp.where(tail >= 0.5, 0.0, tail)
+        ratio = _through_zero(
+            lambda x: (gammaln(1 - 2 * x) - 2 * gammaln(1 - x)) / x**2, _LOG_GAMMA_RATIO_OVER_X2, finite
+        )
+        standard = jnp.exp(2 * gammaln(1 - finite)) * ratio * _expm1_over_x(finite**2 * ratio)
+        return jnp.where(tail >= 0.5, jnp.inf, scale**2 * standard)
+
+    def _to_gumbel(self, value: ArrayLike) -> tuple[Array, Array, Array]:
+        """The Gumbel value of equal probability, and whether `value` is below or above the support (then 0)."""
+        value, loc, scale, tail = jnp.broadcast_arrays(jnp.asarray(value, dtype=float), self.loc, self.scale, self.tail)
+        z = (jnp.where(jnp.isinf(value), loc, value) - loc) / scale
+        outside = jnp.isinf(value) | (tail * z <= -1)
+        z = jnp.where(outside, 0.0, z)
+        gumbel = z * _through_zero(lambda x: jnp.log1p(x) / x, _LOG1P_OVER_X, tail * z)
+        # Further down, exp(-gumbel) or its gradient would overflow. The probability is 0 long before.
+        vanishing = gumbel < -0.75 * math.log(jnp.finfo(gumbel.dtype).max)
+        return jnp.where(vanishing, 0.0, gumbel), vanishing | (outside & (value < loc)), outside & (value > loc)
+
+
+def _through_zero(formula: Callable[[Array], Array], series: Sequence[float], x: Array) -> Array:
+    """A formula that is 0/0 at zero, replaced near there by its power series."""
+    near = abs(x) < _SERIES_RADIUS
+    small, total = jnp.where(near, x, 0.0), jnp.zeros_like(x)
+    for coefficient in reversed(series):
+        total = total * small + coefficient
+    return jnp.where(near, total, formula(jnp.where(near, _SERIES_RADIUS, x)))
+
+
+def _expm1_over_x(x: Array) -> Array:
+    return _through_zero(lambda x: jnp.expm1(x) / x, _EXPM1_OVER_X, x)
