@@ -8,7 +8,6 @@ import pytest
 from hypothesis import settings
 
 import jaxcyl
-from jaxcyl.models import pwc
 
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
@@ -25,6 +24,8 @@ def real_data():
 @pytest.fixture(scope="session")
 def winds():
     """A simulated table. Most tests fit it or a variant of it, so they share one compilation."""
+    from jaxcyl.models import pwc
+
     return pwc.simulate(jax.random.key(3), pwc.Simulation(sites=100, nodes=120)).table
 
 

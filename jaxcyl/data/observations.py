@@ -71,7 +71,17 @@ class Observations:
 
     def refuse_any(self, bad: Bool[np.ndarray, " rows"], column: str, complaint: str) -> None:
         """Raise for the first bad row, naming its place in the table."""
-        self.table.refuse_any(np.isin(np.arange(len(self.table.frame)), self.index[bad]), column, complaint)
+        if bad.any():
+            self.table.refuse_any(np.isin(np.arange(len(self.table.frame)), self.index[bad]), column, complaint)
+
+    def require(self, least: int, model: str) -> None:
+        """Refuse fewer rows than the model needs."""
+        if len(self) < least:
+            dropped = dropped_in_words(self.dropped) or "none"
+            raise InputError(
+                f"{self.table.source} has {len(self)} usable rows (dropped: {dropped}), and {model} needs {least}. "
+                "Check data.missing and the covariates, or add sites."
+            )
 
     def covariates(self, keys: Mapping[str, str], categorical: Collection[str] | None = None) -> pd.DataFrame:
         """Covariates as numbers or text, NaN where missing. `keys` gives the setting that asks for each.
@@ -81,14 +91,17 @@ class Observations:
         frame = pd.DataFrame(index=self.table.frame.index)
         for name, key in keys.items():
             present = ~self.table.is_missing(name, key)
-            # 1,5 and 1 200 are numbers written oddly, to be refused by row, and never categories.
-            numerals = self.table.text(name, key).str.fullmatch(r"[-+−]?[\d.,'\s]+").to_numpy(dtype=bool)
-            words = (np.isnan(self.table.parsed(name, key)) & ~numerals)[present]
+            words = self.table.is_word(name, key)[present]
             if 2 * words.sum() > len(words) if categorical is None else name in categorical:
                 frame[name] = self.table.text(name, key).astype(object).where(present, np.nan)
             else:
                 frame[name] = self.table.numbers(name, key)
         return frame.iloc[self.index].reset_index(drop=True)
+
+
+def dropped_in_words(dropped: Mapping[str, int]) -> str:
+    """Such as '1 calm, 20 missing_direction'."""
+    return ", ".join(f"{count} {reason}" for reason, count in dropped.items() if count)
 
 
 def _read_coordinates(table: Table, columns: Columns) -> Float[np.ndarray, "rows 2"]:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from jaxcyl.inference.runtime import import_blackjax, kernel
 
@@ -46,6 +45,8 @@ def _split(draws: Draws) -> Draws:
 
 def _normal_scores(draws: Draws) -> Draws:
     # SciPy ranks many times faster than XLA sorts on a CPU, and needs no compilation.
+    from scipy.stats import rankdata  # Over a second to import, and only sampled models need it.
+
     ranks = rankdata(draws.reshape(-1, draws.shape[2]), axis=0)
     return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)
 

@@ -1,18 +1,28 @@
-"""The one driver of gradient optimisers."""
+"""L-BFGS from Optax, as one compiled loop or step by step."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxcyl.arrays import AnyArray
+
+Vector = Float[np.ndarray, " d"]
+ValueAndGradient = Callable[[Vector], tuple[Float[AnyArray, ""], Float[AnyArray, " d"]]]
+
+_MEMORY = 20
+_LINE_SEARCH_TRIES = 12
+
 
 class Minimum(NamedTuple):
-    position: Float[Array, " d"]
-    value: Float[Array, ""]
-    converged: Bool[Array, ""]
+    position: Float[AnyArray, " d"]
+    value: Float[AnyArray, ""]
+    converged: Bool[AnyArray, ""]
 
 
 def minimise(
@@ -40,3 +50,84 @@ def minimise(
         (start, solver.init(start)),
     )
     return Minimum(position, optax.tree.get(state, "value"), is_flat(state))
+
+
+def minimise_stepwise(
+    value_and_gradient: ValueAndGradient,
+    start: Vector,
+    tolerance: float = 1e-6,
+    max_steps: int = 200,
+    *,
+    least_gain: float = 1e-12,
+    longest_step: float = np.inf,
+    after_step: Callable[[int], None] = lambda step: None,
+) -> Minimum:
+    """L-BFGS around a function that is already compiled, so a large objective compiles once and can report progress.
+
+    It has converged when the gradient's norm is below `tolerance`, or when two steps in a row lower the value by
+    less than the share `least_gain` of it. A value that is not finite shortens the step. Steps stay below
+    `longest_step`, and the first has length 1 at most.
+    """
+
+    def evaluate(position: Vector) -> _Point:
+        value, gradient = value_and_gradient(position)
+        finite = np.isfinite(value) and np.isfinite(gradient).all()
+        return _Point(position, float(value) if finite else np.inf, np.asarray(gradient))
+
+    here = evaluate(np.asarray(start, dtype=float))
+    if np.isinf(here.value):
+        return Minimum(here.position, here.value, False)
+    memory, idle = _empty_memory(here.position), 0
+    for step in range(1, max_steps + 1):
+        if np.linalg.norm(here.gradient) < tolerance or idle == 2:
+            return Minimum(here.position, here.value, True)
+        ascent, memory = _remember(here.gradient, memory, here.position)
+        direction = -np.asarray(ascent)
+        if not direction @ here.gradient < 0:
+            direction = -here.gradient / np.linalg.norm(here.gradient)
+        there = _line_search(evaluate, here, direction, longest_step / np.linalg.norm(direction))
+        idle = idle + 1 if here.value - there.value <= least_gain * abs(here.value) else 0
+        # A step without curvature, or none at all, would spoil the Hessian's estimate: start that afresh.
+        if not (there.position - here.position) @ (there.gradient - here.gradient) > 0:
+            memory = _empty_memory(there.position)
+        here = there
+        after_step(step)
+    return Minimum(here.position, here.value, bool(np.linalg.norm(here.gradient) < tolerance or idle == 2))
+
+
+class _Point(NamedTuple):
+    position: Vector
+    value: float
+    gradient: Vector
+
+
+@jax.jit
+def _empty_memory(position: Float[Array, " d"]) -> optax.OptState:
+    return optax.scale_by_lbfgs(_MEMORY).init(position)
+
+
+@jax.jit
+def _remember(
+    gradient: Float[Array, " d"], memory: optax.OptState, position: Float[Array, " d"]
+) -> tuple[Float[Array, " d"], optax.OptState]:
+    return optax.scale_by_lbfgs(_MEMORY).update(gradient, memory, position)
+
+
+def _line_search(evaluate: Callable[[Vector], _Point], here: _Point, direction: Vector, longest: float) -> _Point:
+    """A point that meets the weak Wolfe conditions, which also suit objectives with kinks; else the best one seen."""
+    slope, best = direction @ here.gradient, here
+    low, high, size = 0.0, np.inf, min(1.0, longest)
+    for _ in range(_LINE_SEARCH_TRIES):
+        there = evaluate(here.position + size * direction)
+        best = min(best, there, key=lambda point: point.value)
+        rise = there.value - here.value
+        if rise > 1e-4 * size * slope:
+            high = size
+            # The minimum of the parabola through what is known, kept inside the bracket.
+            size = (low + high) / 2 if low else size * np.clip(size * slope / (2 * (size * slope - rise)), 0.1, 0.5)
+        elif direction @ there.gradient < 0.9 * slope and size < longest:
+            low = size
+            size = min(3 * size, longest) if np.isinf(high) else (low + high) / 2
+        else:
+            return there
+    return best

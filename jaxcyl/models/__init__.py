@@ -10,6 +10,10 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "pwc": "jaxcyl.models.pwc",
+    "trend": "jaxcyl.models.trend",
+    "st_vine": "jaxcyl.models.st_vine",
+    "local_vine": "jaxcyl.models.local_vine",
+    "extreme_angular": "jaxcyl.models.extreme_angular",
 }
 
 

@@ -1,9 +1,9 @@
 """What a model gives the workflow, so that validation, prediction and saving are written once."""
 
 import abc
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -48,6 +48,17 @@ class Predictive(NamedTuple):
     value: Float[np.ndarray, "draws sites"] | None
 
 
+class Assessment(NamedTuple):
+    """What validation needs of held-out rows."""
+
+    summaries: pd.DataFrame
+    """As `Fit.predict` gives them."""
+    draws: Predictive
+    """For the scores that `scores` lacks. They need be right row by row only, and not jointly."""
+    scores: Mapping[str, Float[np.ndarray, " rows"]]
+    """Each row's `crps` or `log_score`, where the model can give them without draws."""
+
+
 @dataclass(frozen=True)
 class Report:
     """A model's part of the summary, and its own tables."""
@@ -57,11 +68,19 @@ class Report:
     criteria: dict[str, float]
     warnings: list[str]
     details: dict[str, Any] = field(default_factory=dict)
+    """More keys for the summary's top level."""
     residuals: pd.DataFrame | None = None
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    """Further tables, written as fit_NAME.csv. A column `site` is read back as text."""
+    headline: Sequence[str] = ()
+    """Lines for the terminal, below the parameters."""
 
 
 class Fit(abc.ABC):
     """A fitted model."""
+
+    statuses: ClassVar[Mapping[str, str]] = {}
+    """For each status other than `ok`, the end of the sentence '3 of 10 new sites ...'."""
 
     @property
     @abc.abstractmethod
@@ -98,6 +117,12 @@ class Fit(abc.ABC):
     @abc.abstractmethod
     def to_groups(self) -> dict[str, xr.Dataset]:
         """The groups of fit.nc."""
+
+    def assess(self, key: Key, held_out: Observations) -> Assessment:
+        """Predict held-out rows. Their responses are there to be scored, and must reach no prediction."""
+        log_density = self.log_predictive(held_out)
+        scores = {} if log_density is None else {"log_score": -log_density}
+        return Assessment(self.predict(held_out), self.sample(key, held_out), scores)
 
     def read_sites(self, sites: pd.DataFrame | Table) -> Observations:
         """New sites from a table with the column names of the fitted data."""

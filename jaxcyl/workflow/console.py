@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, TaskID, TextColumn, TimeElapsedColumn
 from rich.progress import Progress as Bars
 
+from jaxcyl.data.observations import dropped_in_words
 from jaxcyl.inference.runtime import Progress, no_progress
 
 _FORMATS = {"estimate": ".4g", "sd": ".3g", "lower": ".4g", "upper": ".4g", "truth": ".4g", "ess": ".0f", "rhat": ".3f"}
@@ -63,12 +64,14 @@ def print_check(lines: Mapping[str, str], warnings: Sequence[str]) -> None:
 
 def print_summary(summary: Mapping[str, Any], output: Path | None) -> None:
     rows, diagnostics = summary["rows"], summary["diagnostics"]
-    dropped = ", ".join(f"{count} {reason}" for reason, count in rows["dropped"].items() if count)
+    dropped = dropped_in_words(rows["dropped"])
     print(
         f"{summary['model']}: {rows['used']:,} of {rows['read']:,} rows used"
         + (f" (dropped: {dropped})" * bool(dropped))
     )
     print(f"\n{_table(summary['parameters'])}\n")
+    for line in summary.get("headline", ()):
+        print(line)
     mixing = _figures({key: diagnostics[key] for key in ("min_ess", "max_rhat") if key in diagnostics})
     print(("Converged" if diagnostics["converged"] else "NOT CONVERGED") + (f": {mixing}" if mixing else ""))
     for title in ("criteria", "validation"):

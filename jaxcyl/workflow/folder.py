@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import tempfile
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -18,12 +19,24 @@ TABLES = ("validation", "predictions", "predictive_draws", "residuals", "simulat
 _FILES = (*(f"{name}.csv" for name in TABLES), "config.yaml", "fit.nc", "summary.json")
 
 
+def model_tables(summary: Mapping[str, Any]) -> list[str]:
+    """The model's own tables that a summary lists. Only names of this form are ever read or removed."""
+    return [name for name in summary.get("tables") or () if re.fullmatch(r"fit_\w+", name)]
+
+
+def _earlier_tables(folder: Path) -> list[str]:
+    try:
+        return [f"{name}.csv" for name in model_tables(json.loads((folder / "summary.json").read_bytes()))]
+    except (OSError, ValueError, TypeError, AttributeError):
+        return []
+
+
 def check_output(folder: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
     """Refuse a folder that cannot be written, or whose files would be lost."""
     nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(f"output: {nearest} is not a folder that can be written to. Choose another output.")
-    present = [name for name in _FILES if (folder / name).exists()]
+    present = [name for name in (*_earlier_tables(folder), *_FILES) if (folder / name).exists()]
     for path in {path.resolve() for path in inputs} & {(folder / name).resolve() for name in present}:
         raise InputError(f"output: the result would replace its own input, {path}. Choose another output.")
     if present and not {"summary.json", "fit.nc"} & set(present):
@@ -38,11 +51,15 @@ def check_output(folder: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> 
 def write_files(folder: Path, writers: Mapping[str, Callable[[Path], object]], overwrite: bool) -> None:
     """Write everything aside first, so that a failure leaves an earlier result as it was. Other files stay."""
     check_output(folder, overwrite)
+    owned = (*_earlier_tables(folder), *_FILES)
+    added = [name for name in writers if name not in owned]
+    for name in (name for name in added if (folder / name).exists()):
+        raise InputError(f"output: {folder} has a {name} that is not part of a result. Choose another output.")
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as aside:
         for name, write in writers.items():
             write(Path(aside, name))
-        for name in _FILES:
+        for name in (*added, *owned):
             if name in writers:
                 Path(aside, name).replace(folder / name)
             else:

@@ -85,7 +85,8 @@ class Job:
         predict, warnings = self.config.predict, []
         if predict.grid is not None:
             sites = Table(model.grid(predict.grid), "the grid")
-            if covariates := list(sites.frame.columns[2:]):
+            places = (*columns.coordinates.values(), columns.time, columns.site)
+            if covariates := [name for name in sites.frame if name not in places]:
                 warnings.append(
                     f"The grid's covariates ({', '.join(covariates)}) are interpolated from the sites, and its "
                     "intervals take them as known. Use predict.path where you have the real values."

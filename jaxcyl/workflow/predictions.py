@@ -7,17 +7,11 @@ from jaxcyl.arrays import Key
 from jaxcyl.data.observations import Observations
 from jaxcyl.models.contract import Fit
 
-_FLAGS = {
-    "outside_mesh": "lie outside the mesh, and have no prediction",
-    "missing_covariate": "lack a usable covariate, and have no prediction",
-    "extrapolated": "lie beyond the fitted sites, where predictions are rough",
-}
 
-
-def status_warnings(predictions: pd.DataFrame) -> list[str]:
+def status_warnings(fit: Fit, predictions: pd.DataFrame, what: str = "new sites") -> list[str]:
     counts = predictions["status"].value_counts().drop("ok", errors="ignore")
     return [
-        f"{count:,} of {len(predictions):,} new sites {_FLAGS.get(status, 'are flagged')} (status {status})."
+        f"{count:,} of {len(predictions):,} {what} {fit.statuses.get(status, 'are flagged')} (status {status})."
         for status, count in counts.items()
     ]
 

@@ -33,7 +33,7 @@ class Result:
     config: dict[str, Any]
     fit: Fit
     tables: Mapping[str, pd.DataFrame]
-    """Those that the run made of validation, predictions, predictive_draws, residuals and simulated."""
+    """Those that the run made of validation, predictions, predictive_draws, residuals, simulated and fit_NAME."""
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
@@ -57,7 +57,7 @@ class Result:
         """The new sites' columns, with predictive means, 95% intervals and a `status` for each."""
         with running_on("auto"):
             predictions = self.fit.predict_table(sites)
-        for warning in status_warnings(predictions):
+        for warning in status_warnings(self.fit, predictions):
             logger.warning(warning)
         return predictions
 
@@ -85,6 +85,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
     groups, summary, config = files.read_fit(path)
     fit = find_model(summary["model"], "load").from_groups(groups)
     # Site names such as 007 and NA stay text.
-    read = partial(pd.read_csv, dtype={fit.columns.site: str}, keep_default_na=False, na_values=[""])
-    tables = {name: read(path / f"{name}.csv") for name in files.TABLES if (path / f"{name}.csv").is_file()}
+    read = partial(pd.read_csv, dtype={fit.columns.site: str, "site": str}, keep_default_na=False, na_values=[""])
+    names = (*files.TABLES, *files.model_tables(summary))
+    tables = {name: read(path / f"{name}.csv") for name in names if (path / f"{name}.csv").is_file()}
     return Result(summary, config, fit, tables)

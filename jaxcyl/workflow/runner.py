@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcyl.data.observations import dropped_in_words
 from jaxcyl.inference.runtime import Progress, current_platform
 from jaxcyl.models.contract import Problem
 from jaxcyl.workflow.config import Config
@@ -47,7 +48,7 @@ def run(job: Job, progress: Progress) -> Result:
     warnings, prediction = [warning for warning in result.summary["warnings"] if warning not in outdated], None
     if job.new_sites is not None:
         tables["predictions"] = result.fit.predict_table(job.new_sites)
-        of_sites = job.site_warnings + status_warnings(tables["predictions"])
+        of_sites = job.site_warnings + status_warnings(result.fit, tables["predictions"])
         prediction = {"status": tables["predictions"]["status"].value_counts().to_dict(), "warnings": of_sites}
         warnings += of_sites
         if config.predict.draws:
@@ -75,7 +76,7 @@ def check(config: Config, overwrite: bool) -> tuple[dict[str, str], list[str]]:
         lines = {"model": f"{job.source.summary['model']}, loaded from {config.load}"}
     else:
         rows, given = job.source.observations, config.as_mapping()
-        dropped = ", ".join(f"{count} {reason}" for reason, count in rows.dropped.items() if count)
+        dropped = dropped_in_words(rows.dropped)
         lines = {
             "model": given["model"]["name"],
             "data": rows.table.source,
@@ -96,6 +97,7 @@ def _fit(job: Job, problem: Problem, progress: Progress) -> Result:
     report = fit.report()
     warnings, diagnostics, validation = job.fit_warnings + report.warnings, dict(report.diagnostics), None
     tables: dict[str, pd.DataFrame] = {} if report.residuals is None else {"residuals": report.residuals}
+    own_tables = {f"fit_{name}": table for name, table in report.tables.items()}
     parameters = report.parameters
     if not fit.converged:
         warnings.insert(0, _not_converged(report.parameters))
@@ -106,13 +108,15 @@ def _fit(job: Job, problem: Problem, progress: Progress) -> Result:
             name: line | ({"truth": truth[name]} if name in truth else {}) for name, line in parameters.items()
         }
     if job.folds is not None:
-        tables["validation"], validation = cross_validate(
+        tables["validation"], validation, flagged = cross_validate(
             random_key(config, "validate"), config, problem, job.folds, fit, progress
         )
+        warnings += flagged
         if unconverged := validation["unconverged_folds"]:
             diagnostics["converged"] = False
             folds = ", ".join(map(str, unconverged))
-            warnings.insert(0, f"The fits without fold {folds} did not converge. Raise sampler.max_draws.")
+            remedy = " Raise sampler.max_draws." * hasattr(config.sampler, "max_draws")
+            warnings.insert(0, f"The fits without fold {folds} did not converge.{remedy}")
     summary = {
         "format": FORMAT,
         "model": config.as_mapping()["model"]["name"],
@@ -122,9 +126,11 @@ def _fit(job: Job, problem: Problem, progress: Progress) -> Result:
         "criteria": report.criteria,
         "validation": validation,
         **report.details,
+        "headline": list(report.headline),
+        "tables": list(own_tables),
         "warnings": warnings,
     }
-    return Result(summary, config.as_mapping(), fit, tables)
+    return Result(summary, config.as_mapping(), fit, tables | own_tables)
 
 
 def _not_converged(parameters: dict[str, dict[str, float]]) -> str:

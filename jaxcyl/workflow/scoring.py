@@ -13,29 +13,33 @@ _STATISTICS = ("observed", "mean", "median", "lower", "upper")
 
 def score_rows(key: Key, fit: Fit, held_out: Observations) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The columns of validation.csv, and each row's scores of the whole predictive distribution."""
-    columns, table = held_out.columns, fit.predict(held_out)
-    if columns.value:
+    columns, (table, draws, given) = held_out.columns, fit.assess(key, held_out)
+    table, by_row = table.reset_index(drop=True), dict(given)
+    if "value_mean" in table:
         table["value_observed"] = held_out.value
-    if columns.direction:
+    if "direction_mean" in table:
         # Rounding undoes the trip through radians, so that 190 comes back as 190.
         table["direction_observed"] = columns.direction_format.from_radians(held_out.direction).round(12)
     order = [f"{response}_{statistic}" for response in ("value", "direction") for statistic in _STATISTICS]
 
-    draws, by_row = fit.sample(key, held_out), {}
-    if draws.value is not None:
+    if draws.value is not None and "crps" not in by_row:
         by_row["crps"] = scores.crps(draws.value, held_out.value)
-    if (log_density := fit.log_predictive(held_out)) is not None:
-        by_row["log_score"] = -log_density
     if draws.value is not None and draws.direction is not None:
-        for name, embed in (("energy_score", scores.as_vectors), ("crps_cylindrical", scores.on_cylinder)):
-            by_row[name] = scores.energy_score(
-                embed(draws.direction, draws.value), embed(held_out.direction, held_out.value)
-            )
-    return table[[name for name in order if name in table]], pd.DataFrame(by_row)
+        embeddings = {"energy_score": scores.as_vectors, "crps_cylindrical": scores.on_cylinder}
+        for name, embed in embeddings.items():
+            # A value that is not positive has no height on the cylinder, and makes that score NaN.
+            with np.errstate(invalid="ignore", divide="ignore"):
+                by_row[name] = scores.energy_score(
+                    embed(draws.direction, draws.value), embed(held_out.direction, held_out.value)
+                )
+    return table[[name for name in (*order, "status") if name in table]], pd.DataFrame(by_row, index=table.index)
 
 
 def mean_scores(table: pd.DataFrame, by_row: pd.DataFrame, turn: float) -> dict[str, float]:
-    """Every score that applies. A row without a prediction makes its scores NaN rather than better."""
+    """Every score that applies, over the rows that have its responses.
+
+    A row without a prediction makes its scores NaN rather than better.
+    """
     means: dict[str, np.floating] = {}
     if "value_observed" in table:
         value = table[table.value_observed.notna()]
@@ -55,4 +59,9 @@ def mean_scores(table: pd.DataFrame, by_row: pd.DataFrame, turn: float) -> dict[
             "angular_separation": np.mean(1 - np.cos(2 * np.pi / turn * difference)),
             "direction_coverage_95": np.mean((angle.direction_observed - angle.direction_lower) % turn <= arc),
         }
-    return {name: float(score) for name, score in (means | by_row.mean(skipna=False).to_dict()).items()}
+    observed = table.filter(like="_observed").notna()
+    for name, score in by_row.items():
+        # The log score is that of whichever responses a row has.
+        needed = {"crps": observed.get("value_observed"), "log_score": observed.any(axis=1)}
+        means[name] = np.mean(score.to_numpy()[needed.get(name, observed.all(axis=1)).to_numpy()])
+    return {name: float(score) for name, score in means.items()}

@@ -10,12 +10,14 @@ from jaxcyl.arrays import Key
 from jaxcyl.inference.runtime import Progress
 from jaxcyl.models.contract import Fit, Problem
 from jaxcyl.workflow.config import Config
+from jaxcyl.workflow.predictions import status_warnings
 from jaxcyl.workflow.scoring import mean_scores, score_rows
 
 
 class Validation(NamedTuple):
     table: pd.DataFrame
     summary: dict[str, Any]
+    warnings: list[str]
 
 
 def cross_validate(
@@ -35,8 +37,10 @@ def cross_validate(
         scores.append(by_row)
         unconverged += [] if fit.converged else [label]
         progress("folds", number + 1, len(labels))
-    table = pd.concat(tables).sort_values("row", ignore_index=True)
-    summary = mean_scores(table, pd.concat(scores), rows.columns.direction_format.turn)
-    return Validation(
-        table, summary | {"rows": len(table), "folds": len(labels), "refit": refit, "unconverged_folds": unconverged}
+    table = pd.concat(tables, ignore_index=True)
+    summary: dict[str, Any] = mean_scores(
+        table, pd.concat(scores, ignore_index=True), rows.columns.direction_format.turn
     )
+    summary |= {"rows": len(table), "folds": len(labels), "refit": refit, "unconverged_folds": unconverged}
+    warnings = status_warnings(full, table, "held-out rows")
+    return Validation(table.sort_values("row", ignore_index=True), summary, warnings)

@@ -31,7 +31,8 @@ def validated(table, config_for):
 
 def test_every_row_is_held_out_once_and_scored(validated, table, result):
     lines, scores = validated.tables["validation"], validated.summary["validation"]
-    assert list(lines) == ["row", "fold", "value_observed", *PREDICTED[:4], "direction_observed", *PREDICTED[4:]]
+    responses = ["value_observed", *PREDICTED[:4], "direction_observed", *PREDICTED[4:]]
+    assert list(lines) == ["row", "fold", *responses, "status"]
     assert_allclose(lines[["fold", "value_observed", "direction_observed"]], table[["fold", "value", "direction"]])
     assert validated.summary["parameters"] == result.summary["parameters"]
     assert min(scores["coverage_95"], scores["direction_coverage_95"]) > 0.85
@@ -96,3 +97,15 @@ def test_point_scores_by_hand():
     expected = {"rmse": (10 / 3) ** 0.5, "mae": 4 / 3, "bias": -2 / 3, "correlation": 9 / 84**0.5, "coverage_95": 2 / 3}
     expected |= {"angular_separation": 2.5 / 3, "direction_coverage_95": 1 / 3, "crps": 2}
     assert mean_scores(table, pd.DataFrame({"crps": [1, 2, 3]}), 360) == pytest.approx(expected)
+
+
+def test_a_gap_in_a_response_is_skipped_but_a_missing_prediction_is_not():
+    values = {"observed": [1, 2, np.nan], "mean": [2, 4, 3], "lower": 0, "upper": 5}
+    angles = {"observed": [np.nan, 90, 5], "mean": [50, 90, np.nan], "lower": 0, "upper": 100}
+    table = pd.concat(
+        [pd.DataFrame(values).add_prefix("value_"), pd.DataFrame(angles).add_prefix("direction_")], axis=1
+    )
+    by_row = pd.DataFrame({"crps": [1, 2, np.nan], "energy_score": [np.nan, 7, np.nan], "log_score": [1, 2, 6]})
+    scores = mean_scores(table, by_row, 360)
+    assert [scores[name] for name in ("mae", "crps", "energy_score", "log_score")] == [1.5, 1.5, 7, 3]
+    assert np.isnan(scores["angular_separation"])

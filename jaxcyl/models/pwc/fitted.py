@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,12 @@ class Fit(contract.Fit):
     log_likelihood: xr.Dataset
     observed_data: xr.Dataset
     residuals: xr.Dataset
+
+    statuses: ClassVar[Mapping[str, str]] = {
+        "outside_mesh": "lie outside the mesh, and have no prediction",
+        "missing_covariate": "lack a usable covariate, and have no prediction",
+        "extrapolated": "lie beyond the fitted sites, where predictions are rough",
+    }
 
     @classmethod
     def from_groups(cls, groups: Mapping[str, xr.Dataset]) -> Self:

@@ -116,12 +116,7 @@ def _usable_rows(rows: Observations, settings: Settings) -> tuple[Observations, 
     rows = rows.drop(np.isnan(rows.value), "missing_value")
     rows = rows.drop(np.isnan(rows.direction), "missing_direction")
     rows = rows.drop(rows.covariates(keys).isna().any(axis=1).to_numpy(), "missing_covariate")
-    if len(rows) < MIN_ROWS:
-        dropped = ", ".join(f"{count} {reason}" for reason, count in rows.dropped.items() if count) or "none"
-        raise InputError(
-            f"{rows.table.source} has {len(rows)} usable rows (dropped: {dropped}), and pwc needs {MIN_ROWS}. "
-            "Check data.missing and the covariates, or add sites."
-        )
+    rows.require(MIN_ROWS, "pwc")
     for name, response in ((columns.direction, rows.direction), (columns.value, rows.value)):
         if np.ptp(response) == 0:
             raise InputError(f"{rows.table.source}, column '{name}' is constant. Name a column that varies.")

@@ -1,0 +1,90 @@
+"""Rows as stations by times."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxcyl.data.observations import Observations
+from jaxcyl.data.times import Calendar, read_times
+from jaxcyl.errors import InputError
+
+_MAX_CELLS = 200_000_000
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Each row's station and time step. Stations are numbered as they first appear."""
+
+    rows: Observations
+    names: np.ndarray
+    """The stations' ids as text; their numbers from 1 if the table has no site column."""
+    coordinates: Float[np.ndarray, "stations 2"]
+    calendar: Calendar
+    station: Int[np.ndarray, " rows"]
+    step: Int[np.ndarray, " rows"]
+
+    @classmethod
+    def of(cls, rows: Observations, calendar: Calendar | None = None) -> Self:
+        """Without a time column all rows are at step 0. Without a site column, a station is a place.
+
+        With the `calendar` of a fit the rows are new sites: they may repeat, and lie before or after it.
+        """
+        station, names = stations_of(rows)
+        for column, axis in zip(rows.columns.coordinates.values(), rows.coordinates.T, strict=True):
+            _refuse_changes(rows, station, axis, column)
+        coordinates = rows.coordinates[_first_rows(station)]
+        if rows.columns.time is None:
+            return cls(rows, names, coordinates, Calendar(), station, np.zeros(len(rows), int))
+        if calendar is not None:
+            return cls(rows, names, coordinates, calendar, station, calendar.locate(rows))
+        calendar = Calendar.through(read_times(rows))
+        step = calendar.locate(rows)
+        repeated = pd.DataFrame({"station": station, "step": step}).duplicated().to_numpy()
+        rows.refuse_any(repeated, rows.columns.time, "repeats an earlier row's site and time. Keep one row for each")
+        return cls(rows, names, coordinates, calendar, station, step)
+
+    def matrix(self, by_row: np.ndarray, fill: float = np.nan) -> Float[np.ndarray, "steps stations"]:
+        """The rows' values on the whole calendar, with `fill` where there is no row."""
+        calendar = self.calendar
+        if calendar.steps * len(self.names) > _MAX_CELLS:
+            first, last = calendar.labels(np.array([0, calendar.steps - 1]))
+            raise InputError(
+                f"data.time: from {first} to {last} in steps of {calendar.spacing} makes {calendar.steps:,} times at "
+                f"each of {len(self.names):,} sites, and the limit is {_MAX_CELLS:,} in all. Look for a mistyped time, "
+                "or round the times to a regular step."
+            )
+        cells = np.full((calendar.steps, len(self.names)), fill, dtype=np.result_type(by_row, fill))
+        cells[self.step, self.station] = by_row
+        return cells
+
+    def station_covariates(self, keys: Mapping[str, str], categorical: Collection[str] | None = None) -> pd.DataFrame:
+        """As `Observations.covariates`, with one line per station. A station's filled cells must agree."""
+        covariates = self.rows.covariates(keys, categorical)
+        for name in covariates:
+            _refuse_changes(self.rows, self.station, covariates[name].to_numpy(), name)
+        return covariates.groupby(self.station).first().reset_index(drop=True)
+
+
+def stations_of(rows: Observations) -> tuple[Int[np.ndarray, " rows"], np.ndarray]:
+    """Each row's station, and the stations' names."""
+    if (site := rows.columns.site) is not None and site in rows.table.frame:
+        return pd.factorize(rows.table.labels(site, "data.site")[rows.index])
+    place = np.arange(len(rows))
+    if rows.columns.time is not None:
+        place = pd.factorize(rows.coordinates[:, 0] + 1j * rows.coordinates[:, 1])[0]
+    return place, np.arange(1, place.max(initial=-1) + 2).astype(str).astype(object)
+
+
+def _first_rows(station: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " stations"]:
+    return np.unique(station, return_index=True)[1]
+
+
+def _refuse_changes(rows: Observations, station: Int[np.ndarray, " rows"], values: np.ndarray, column: str) -> None:
+    given = pd.Series(values)
+    changed = given.notna() & (given != given.groupby(station).transform("first"))
+    complaint = "differs from an earlier row of the same site. Correct it, or give a site that moved a new name"
+    rows.refuse_any(changed.to_numpy(), column, complaint)

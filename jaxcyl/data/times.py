@@ -1,0 +1,116 @@
+"""The time column, and the regular calendar that its values lie on."""
+
+from dataclasses import dataclass
+from typing import Literal, Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxcyl.data.observations import Observations
+from jaxcyl.data.table import Table
+from jaxcyl.errors import InputError
+
+Steps = Int[np.ndarray, " rows"]
+
+_KEY = "data.time"
+_DAY = 86_400
+_COMPACT_DATES = {r"(1[6-9]|2[01])\d{6}": "%Y%m%d", r"(1[6-9]|2[01])\d{8}": "%Y%m%d%H"}
+
+
+def read_times(rows: Observations) -> np.ndarray:
+    """Each row's time: whole numbers as int64, or dates as datetime64[s] in UTC."""
+    table, column = rows.table, rows.columns.time
+    if column is None:
+        raise InputError(f"{_KEY} is missing. Name the column with each row's date, year or step.")
+    return table.remembered(("times", column), lambda: _parse(table, column))[rows.index]
+
+
+def _parse(table: Table, column: str) -> np.ndarray:
+    codes, labels = pd.factorize(table.labels(column, _KEY))
+    text = pd.Series(labels, dtype=str)
+    compact = next((form for pattern, form in _COMPACT_DATES.items() if text.str.fullmatch(pattern).all()), None)
+    whole = text.str.fullmatch(r"[-+]?\d{1,15}(\.0*)?").to_numpy(dtype=bool)
+    if compact is None and 2 * whole.sum() > len(whole):
+        table.refuse_any(~whole[codes], column, "is not a whole number, as the other times are. Correct it")
+        return text.astype(float).to_numpy().astype(np.int64)[codes]
+    dates = pd.to_datetime(text, format=compact or "ISO8601", errors="coerce", utc=True)
+    unread = dates.isna().to_numpy() | (whole & (compact is None))
+    table.refuse_any(unread[codes], column, "is not a date such as 2025-01-27 or 2025-01-27T06:00. Write it that way")
+    return dates.dt.tz_localize(None).to_numpy().astype("datetime64[s]")[codes]
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Evenly spaced times: step k is `origin` + k · `stride` units. Its fields are plain, so it saves as JSON."""
+
+    unit: Literal["number", "second", "month"] = "number"
+    origin: int = 0
+    """For dates, counted from the start of 1970."""
+    stride: int = 1
+    steps: int = 1
+    """From the first time to the last, gaps included."""
+
+    @classmethod
+    def through(cls, times: np.ndarray) -> Self:
+        """The coarsest calendar that holds all the times."""
+        distinct = np.unique(times)
+        unit: Literal["number", "second", "month"] = "number"
+        if distinct.dtype.kind == "M":
+            unit = "month" if _are_monthly(distinct) else "second"
+        counts = _count(distinct, unit)
+        stride = int(np.gcd.reduce(np.diff(counts))) or (_DAY if unit == "second" else 1)
+        return cls(unit, int(counts[0]), stride, int(counts[-1] - counts[0]) // stride + 1)
+
+    @property
+    def dated(self) -> bool:
+        return self.unit != "number"
+
+    def locate(self, rows: Observations) -> Steps:
+        """Each row's step. For new rows it may be negative, or `steps` and beyond."""
+        times, column = read_times(rows), str(rows.columns.time)
+        example = f"such as {self.labels(np.zeros(1, int))[0]}"
+        unlike = np.full(len(rows), (times.dtype.kind == "M") != self.dated)
+        rows.refuse_any(unlike, column, f"is not written like the fitted times. Give times {example}")
+        steps, between = np.divmod(_count(times, self.unit) - self.origin, self.stride)
+        rows.refuse_any(
+            between != 0, column, f"falls between the fitted times, {self.spacing} apart. Give times {example}"
+        )
+        return steps
+
+    @property
+    def spacing(self) -> str:
+        """One step in words, such as '6 hours'."""
+        sizes = {"second": {"day": _DAY, "hour": 3600, "minute": 60, "second": 1}, "month": {"year": 12, "month": 1}}
+        for name, size in sizes.get(self.unit, {}).items():
+            if self.stride % size == 0:
+                return f"{self.stride // size} {name}" + "s" * (self.stride > size)
+        return str(self.stride)
+
+    def times(self, steps: Steps) -> np.ndarray:
+        """As `read_times` gives them; a month is its first day."""
+        counts = self.origin + self.stride * np.asarray(steps, dtype=np.int64)
+        if not self.dated:
+            return counts
+        return counts.astype("datetime64[M]" if self.unit == "month" else "datetime64[s]").astype("datetime64[s]")
+
+    def days(self, steps: Steps) -> Float[np.ndarray, " rows"]:
+        """Days since the start of 1970, for seasons. Whole numbers are taken as days."""
+        return self.times(steps).astype(np.int64) / (_DAY if self.dated else 1)
+
+    def labels(self, steps: Steps) -> np.ndarray:
+        """Times for a table that `locate` reads back: ISO dates, or whole numbers."""
+        if not self.dated:
+            return self.times(steps)
+        whole_days = self.unit == "month" or (self.origin % _DAY == 0 and self.stride % _DAY == 0)
+        return np.datetime_as_string(self.times(steps), unit="D" if whole_days else "s").astype(object)
+
+
+def _are_monthly(dates: np.ndarray) -> bool:
+    """Whether sorted dates all lie equally far from their month's start, or from its end."""
+    months = dates.astype("datetime64[M]")
+    return len(dates) > 1 and any(len(np.unique(dates - edge)) == 1 for edge in (months, months + 1))
+
+
+def _count(times: np.ndarray, unit: str) -> Steps:
+    return (times.astype("datetime64[M]") if unit == "month" else times).astype(np.int64)

@@ -1,0 +1,22 @@
+"""Distances between sites in the user's coordinates."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.spatial.distance import cdist
+
+from jaxcyl.spatial.mesh import Points
+
+EARTH_RADIUS_KM = 6371.0088
+
+
+def distances(first: Points, second: Points, geographic: bool) -> Float[np.ndarray, "first second"]:
+    """Great-circle km between longitudes and latitudes, or plain distances between planar coordinates."""
+    if not geographic:
+        return cdist(first, second)
+    half_chord = cdist(_on_unit_sphere(first), _on_unit_sphere(second)) / 2
+    return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(half_chord, 1))
+
+
+def _on_unit_sphere(coordinates: Points) -> Float[np.ndarray, "_ 3"]:
+    lon, lat = np.radians(coordinates).T
+    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])

@@ -1,0 +1,22 @@
+import numpy as np
+from numpy.testing import assert_allclose
+from scipy.optimize import rosen, rosen_der
+
+from jaxcyl.inference.optimise import minimise_stepwise
+
+
+def test_the_stepwise_driver_finds_rosenbrocks_minimum():
+    steps = []
+    found = minimise_stepwise(lambda x: (rosen(x), rosen_der(x)), np.full(4, -1.5), after_step=steps.append)
+    assert found.converged
+    assert_allclose(found.position, 1, atol=1e-5)
+    assert steps == list(range(1, len(steps) + 1))
+    assert not minimise_stepwise(lambda x: (rosen(x), rosen_der(x)), np.full(4, -1.5), max_steps=3).converged
+
+
+def test_it_backs_away_from_values_that_are_not_finite():
+    def barrier(x):
+        return (np.sum(50 * x - np.log(x)), 50 - 1 / x) if (x > 0).all() else (np.nan, x)
+
+    assert_allclose(minimise_stepwise(barrier, np.full(4, 0.5)).position, 0.02, rtol=1e-5)
+    assert not minimise_stepwise(barrier, np.full(4, -1.0)).converged
