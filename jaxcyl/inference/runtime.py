@@ -24,13 +24,22 @@ Progress = Callable[[str, int, int], None]
 
 
 # In jaxlib 0.10 the older code generator compiles our kernels a third sooner. Later versions drop the option.
-_COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else None
+_COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_multi_thread_eigen": False}
 _IMPORT_LOCK = threading.Lock()
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """`jax.jit` for a large function that a driver calls. It cannot be called inside another jit."""
     return jax.jit(function, compiler_options=_COMPILER_OPTIONS, **options)
+
+
+def serial_kernel(function: Callable[..., Any], **options: Any) -> Any:
+    """A `kernel` that XLA does not split over CPU threads: for loops of small steps, run by `spread_over_cores`.
+
+    Handing a step of 10 µs to another thread costs three times as much as the step.
+    """
+    return jax.jit(function, compiler_options=_COMPILER_OPTIONS | _ONE_THREAD, **options)
 
 
 def import_blackjax() -> ModuleType:
