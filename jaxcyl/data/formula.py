@@ -4,9 +4,6 @@ import ast
 import re
 from typing import Annotated
 
-import formulaic
-from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor
 from pydantic import AfterValidator
 
 TRANSFORMS = ("log", "log10", "sqrt", "exp", "abs", "sin", "cos", "poly", "I", "C")
@@ -17,6 +14,11 @@ _MAX_POWER = 10
 
 def formula_columns(text: str) -> list[str]:
     """The columns that a formula reads. Raises ValueError for one that is malformed or could run code."""
+    # These take over a second to import, which a model without a formula should not wait for.
+    import formulaic
+    from formulaic.errors import FormulaicError
+    from formulaic.parser.types import Factor
+
     if "~" in text or "|" in text:
         raise ValueError(f"'{text}' must be a right-hand side only, such as 'altitude + log(distance)'.")
     try:

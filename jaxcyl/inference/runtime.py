@@ -48,6 +48,11 @@ def import_blackjax() -> ModuleType:
         return importlib.import_module("blackjax")
 
 
+def in_turn(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """A `ParallelMap` for work that already has a thread of its own."""
+    return [function(item) for item in items]
+
+
 def no_progress(stage: str, done: int, total: int) -> None:
     """Report nothing."""
 

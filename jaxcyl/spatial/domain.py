@@ -44,7 +44,7 @@ class Domain:
         """Project and mesh the sites. `key` names the settings in messages."""
         projection = Projection.around(coordinates, geographic)
         sites = projection.to_unit(coordinates)
-        if _on_a_line(sites) or (geographic and _on_a_line(coordinates)):
+        if on_a_line(sites) or (geographic and on_a_line(coordinates)):
             raise InputError(
                 "All sites lie on one line or at one place, so no mesh can be laid over them. "
                 "Check that data.lon and data.lat, or data.x and data.y, name two different coordinates."
@@ -57,7 +57,7 @@ class Domain:
         return cls(projection, build_mesh(sites, edge, settings.band))
 
 
-def _on_a_line(points: Points) -> bool:
+def on_a_line(points: Points) -> bool:
     spread = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
     return len(points) < 3 or bool(spread[1] <= _THINNEST_DOMAIN * spread[0])
 

@@ -18,6 +18,12 @@ def nearest(sites: Points, points: Points, count: int) -> tuple[Float[np.ndarray
     return KDTree(np.round(sites, 9)).query(np.round(points, 9), ranks)
 
 
+def spacings(points: Float[np.ndarray, "_ d"]) -> Float[np.ndarray, " places"]:
+    """For each distinct place in the unit cube, the distance to the nearest other; 1 if there is none."""
+    places = points[np.unique(group_by_place(points), return_index=True)[1]]
+    return np.minimum(KDTree(places).query(places, 2)[0][:, 1], 1)
+
+
 def interpolate(sites: Points, values: Float[np.ndarray, "sites k"], points: Points) -> Float[np.ndarray, "_ k"]:
     """A continuous weighted mean of the six nearest sites, exact at a site and never beyond their values.
 

@@ -8,6 +8,8 @@ import pyproj
 
 from jaxcyl.spatial.mesh import Points
 
+_WIDEST_MAP_KM = 6000
+
 
 @dataclass(frozen=True)
 class Projection:
@@ -30,6 +32,11 @@ class Projection:
     def unit(self) -> str:
         """What distances are measured in."""
         return "coordinate units" if self.centre is None else "km"
+
+    @property
+    def warnings(self) -> list[str]:
+        wide = self.centre is not None and self.scale > _WIDEST_MAP_KM
+        return [f"The sites span {self.scale:,.0f} km, so the flat map distorts their distances."] if wide else []
 
     def to_unit(self, coordinates: Points) -> Points:
         return (self._map(coordinates, inverse=False) - self.origin) / self.scale

@@ -81,7 +81,7 @@ def print_summary(summary: Mapping[str, Any], output: Path | None) -> None:
 
 
 def _table(parameters: Mapping[str, Mapping[str, float | None]]) -> str:
-    keys = [key for key in _FORMATS if any(key in line for line in parameters.values())]
+    keys = [key for key in _FORMATS if any(line.get(key) is not None for line in parameters.values())]
     lines = [["parameter", *keys]]
     for name, line in parameters.items():
         lines.append([name, *("" if line.get(key) is None else format(line[key], _FORMATS[key]) for key in keys)])

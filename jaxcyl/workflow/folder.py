@@ -14,7 +14,7 @@ import xarray as xr
 from jaxcyl.errors import InputError
 
 FORMAT = 1
-TABLES = ("validation", "predictions", "predictive_draws", "residuals", "simulated")
+TABLES = ("validation", "validation_sites", "predictions", "predictive_draws", "residuals", "simulated")
 # The summary comes last, so a folder that has a new one is whole.
 _FILES = (*(f"{name}.csv" for name in TABLES), "config.yaml", "fit.nc", "summary.json")
 

@@ -33,7 +33,7 @@ class Result:
     config: dict[str, Any]
     fit: Fit
     tables: Mapping[str, pd.DataFrame]
-    """Those that the run made of validation, predictions, predictive_draws, residuals, simulated and fit_NAME."""
+    """The CSV files of the folder, by their names without the ending."""
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"

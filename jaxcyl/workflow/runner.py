@@ -108,9 +108,10 @@ def _fit(job: Job, problem: Problem, progress: Progress) -> Result:
             name: line | ({"truth": truth[name]} if name in truth else {}) for name, line in parameters.items()
         }
     if job.folds is not None:
-        tables["validation"], validation, flagged = cross_validate(
+        held_out, validation, flagged = cross_validate(
             random_key(config, "validate"), config, problem, job.folds, fit, progress
         )
+        tables |= held_out
         warnings += flagged
         if unconverged := validation["unconverged_folds"]:
             diagnostics["converged"] = False

@@ -1,5 +1,7 @@
 """Scores of held-out predictions."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -65,3 +67,19 @@ def mean_scores(table: pd.DataFrame, by_row: pd.DataFrame, turn: float) -> dict[
         needed = {"crps": observed.get("value_observed"), "log_score": observed.any(axis=1)}
         means[name] = np.mean(score.to_numpy()[needed.get(name, observed.all(axis=1)).to_numpy()])
     return {name: float(score) for name, score in means.items()}
+
+
+def scores_by_site(table: pd.DataFrame, by_row: pd.DataFrame, turn: float, sites: np.ndarray) -> pd.DataFrame:
+    """`mean_scores` for each site. A score that a site has no rows for is NaN."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        lines = [
+            {"site": site, "rows": len(rows), **mean_scores(rows, by_row.loc[rows.index], turn)}
+            for site, rows in table.groupby(sites, sort=False)
+        ]
+    return pd.DataFrame(lines)
+
+
+def spread_over_sites(by_site: pd.DataFrame) -> dict[str, dict[str, float]]:
+    """The mean, extremes and quantiles of the sites' errors."""
+    errors = by_site.filter(["rmse", "angular_separation"])
+    return errors.describe([0.025, 0.25, 0.5, 0.75, 0.975]).drop(["count", "std"]).to_dict()

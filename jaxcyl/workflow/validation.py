@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 
 from jaxcyl.arrays import Key
+from jaxcyl.data.panel import stations_of
 from jaxcyl.inference.runtime import Progress
 from jaxcyl.models.contract import Fit, Problem
 from jaxcyl.workflow.config import Config
 from jaxcyl.workflow.predictions import status_warnings
-from jaxcyl.workflow.scoring import mean_scores, score_rows
+from jaxcyl.workflow.scoring import mean_scores, score_rows, scores_by_site, spread_over_sites
 
 
 class Validation(NamedTuple):
-    table: pd.DataFrame
+    tables: dict[str, pd.DataFrame]
     summary: dict[str, Any]
     warnings: list[str]
 
@@ -37,10 +38,13 @@ def cross_validate(
         scores.append(by_row)
         unconverged += [] if fit.converged else [label]
         progress("folds", number + 1, len(labels))
-    table = pd.concat(tables, ignore_index=True)
-    summary: dict[str, Any] = mean_scores(
-        table, pd.concat(scores, ignore_index=True), rows.columns.direction_format.turn
-    )
+    table, by_row = pd.concat(tables, ignore_index=True), pd.concat(scores, ignore_index=True)
+    turn, written = rows.columns.direction_format.turn, {"validation": table.sort_values("row", ignore_index=True)}
+    summary: dict[str, Any] = mean_scores(table, by_row, turn)
     summary |= {"rows": len(table), "folds": len(labels), "refit": refit, "unconverged_folds": unconverged}
-    warnings = status_warnings(full, table, "held-out rows")
-    return Validation(table.sort_values("row", ignore_index=True), summary, warnings)
+    station, names = stations_of(rows)
+    if len(names) < len(rows):
+        sites = pd.Series(names[station], rows.index + 1)[table.row].to_numpy()
+        written["validation_sites"] = scores_by_site(table, by_row, turn, sites)
+        summary["by_site"] = spread_over_sites(written["validation_sites"])
+    return Validation(written, summary, status_warnings(full, table, "held-out rows"))

@@ -85,6 +85,6 @@ def test_a_folder_of_format_1_still_opens_and_predicts_the_same():
     """The folder holds a short fit of simulated data. It must never be written again."""
     saved = jaxcyl.load(Path(__file__).parents[1] / "saved/pwc-format-1")
     stored = saved.tables["predictions"]
-    assert set(saved.tables) == set(folder.TABLES)
+    assert set(saved.tables) == {"validation", "predictions", "predictive_draws", "residuals", "simulated"}
     assert_allclose(saved.fit.report().parameters["value_range"]["estimate"], saved.parameters.estimate["value_range"])
     pd.testing.assert_frame_equal(saved.predict(stored.iloc[:, :4]), stored, rtol=1e-9)

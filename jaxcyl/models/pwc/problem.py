@@ -20,7 +20,6 @@ from jaxcyl.spatial.neighbours import interpolate
 from jaxcyl.spatial.spde import build_spde
 
 MIN_ROWS = 10
-_WIDEST_MAP_KM = 6000
 
 
 @dataclass(frozen=True)
@@ -129,6 +128,4 @@ def _warnings(layout: Layout) -> list[str]:
     warnings = [f"pwc does not use data.{key}. Name the column in a formula to make it a covariate." for key in unused]
     if settings.copula == "independence" and layout.designs["dependence"].terms:
         warnings.append("model.dependence has no effect with the independence copula, except on which rows are used.")
-    if layout.columns.geographic and projection.scale > _WIDEST_MAP_KM:
-        warnings.append(f"The sites span {projection.scale:,.0f} km, so the flat map distorts their distances.")
-    return warnings
+    return warnings + projection.warnings

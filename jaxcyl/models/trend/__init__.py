@@ -1,0 +1,31 @@
+"""Kernel estimates of circular trend surfaces, after Meilán-Vila, Crujeiras and Francisco-Fernández."""
+
+from jaxcyl.models.contract import Model
+from jaxcyl.models.trend.asymptotics import Asymptotics
+from jaxcyl.models.trend.boxplot import circular_boxplot
+from jaxcyl.models.trend.density import Params, criterion, log_density
+from jaxcyl.models.trend.fitted import Fit, predict
+from jaxcyl.models.trend.fitting import fit
+from jaxcyl.models.trend.problem import prepare
+from jaxcyl.models.trend.settings import Sampler, Settings
+from jaxcyl.models.trend.simulation import SIMULATED_COLUMNS, Simulation, case, placeholder, r1, r2, simulate
+
+MODEL = Model(Settings, Sampler, Simulation, SIMULATED_COLUMNS, simulate, placeholder, prepare, fit, Fit.from_groups)
+
+__all__ = [
+    "Asymptotics",
+    "Params",
+    "Sampler",
+    "Settings",
+    "Simulation",
+    "case",
+    "circular_boxplot",
+    "criterion",
+    "fit",
+    "log_density",
+    "predict",
+    "prepare",
+    "r1",
+    "r2",
+    "simulate",
+]

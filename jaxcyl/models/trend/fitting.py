@@ -1,0 +1,71 @@
+"""Fitting: choose the bandwidth, study the residuals, and perhaps do both again without the outliers."""
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from jaxcyl.arrays import Key
+from jaxcyl.distributions.angles import wrap
+from jaxcyl.inference.runtime import Progress, no_progress, require_float64, spread_over_cores
+from jaxcyl.models.trend.bandwidths import given_bandwidth
+from jaxcyl.models.trend.boxplot import circular_boxplot
+from jaxcyl.models.trend.covariance import Waves
+from jaxcyl.models.trend.data import Data
+from jaxcyl.models.trend.estimate import estimate_at
+from jaxcyl.models.trend.fitted import Fit
+from jaxcyl.models.trend.problem import Problem
+from jaxcyl.models.trend.residuals import leave_one_out_residuals
+from jaxcyl.models.trend.selection import Selector
+from jaxcyl.models.trend.settings import Sampler
+from jaxcyl.models.trend.surface import Choice, Surface
+
+
+def fit(
+    key: Key,
+    problem: Problem,
+    sampler: Sampler | None = None,
+    *,
+    train: Bool[np.ndarray, " rows"] | None = None,
+    dependence_from: Fit | None = None,
+    progress: Progress = no_progress,
+) -> Fit:
+    """Fit the rows in `train`. Only `radius: holdout` uses the key. `dependence_from` lends its bandwidth."""
+    require_float64()
+    layout, data = problem.layout, problem.data(train)
+    probes = Waves.for_sites(layout.sites.places).probes(layout.sites.places)
+    with spread_over_cores() as parallel_map:
+        selector = Selector(layout, sampler or Sampler(), parallel_map, progress)
+
+        def choose(data: Data) -> Choice:
+            if dependence_from is not None:
+                return dependence_from.surface.choice
+            if layout.settings.bandwidth.matrix is not None:
+                return Choice(given_bandwidth(layout))
+            return Choice.of(selector.select(data, problem.truth, np.asarray(jax.random.key_data(key))), layout)
+
+        choice, angle = choose(data), data.angle
+        at_sites = estimate_at(layout.sites, choice.bandwidth, data, probes, parallel_map, condense=_nothing)
+        outliers = circular_boxplot(wrap(angle - at_sites.angle)).outliers
+        if layout.settings.outliers == "refit" and outliers.any():
+            data = data.without(outliers)
+            choice = choose(data)
+            at_sites = estimate_at(layout.sites, choice.bandwidth, data, probes, parallel_map, condense=_nothing)
+        residuals = leave_one_out_residuals(layout.sites, choice.bandwidth, data, parallel_map)
+    rows = pd.DataFrame(
+        {
+            "direction": angle,
+            "used": data.used,
+            "estimate": at_sites.angle,
+            "singular": at_sites.singular,
+            "left_out_residual": residuals.angle,
+            "left_out_noise_gain": residuals.noise_gain,
+        }
+    )
+    if problem.truth is not None:
+        rows["truth"] = problem.truth
+    return Fit(Surface(layout, choice, rows, residuals.covariance, residuals.correlogram))
+
+
+def _nothing(columns: np.ndarray) -> np.ndarray:
+    return columns[:, :0]

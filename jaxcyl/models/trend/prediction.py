@@ -1,0 +1,94 @@
+"""Predictions with their flags, arcs for the trend and for a new observation, and draws."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy.spatial import KDTree
+from scipy.special import ndtr, ndtri
+
+from jaxcyl.data.observations import Observations
+from jaxcyl.inference.runtime import require_float64, spread_over_cores
+from jaxcyl.models.trend.estimate import estimate_at
+from jaxcyl.models.trend.layout import Placed
+from jaxcyl.models.trend.surface import Surface
+
+STATUSES = {
+    "missing_covariate": "lack a usable covariate, and have no prediction",
+    "no_neighbours": "have no site within the bandwidth, or only directions that cancel, and have no prediction",
+    "unsupported": "lie too far from any site, by model.mask.distance",
+    "unstable": "have an estimate that magnifies the noise, by model.mask.noise_gain",
+    "singular": "have too few or collinear neighbours for a plane, which is level where they do not spread",
+}
+_MASKED = ("unsupported", "unstable")
+# An arc of a whole turn would end where it starts, and read as empty.
+_WIDEST_ARC = np.pi * (1 - 1e-9)
+
+PerSite = Float[np.ndarray, " sites"]
+
+
+class _Local(NamedTuple):
+    status: np.ndarray
+    angle: PerSite
+    length: PerSite
+    noise_gain: PerSite
+    correlated_variance: PerSite
+
+
+def summaries(surface: Surface, sites: Observations, blank: bool) -> pd.DataFrame:
+    """One line per site in the user's units. With `blank`, masked sites are left empty."""
+    local, directions = _local(surface, surface.layout.place(sites), blank), surface.layout.columns.direction_format
+    # To first order the estimate is off by the smoothed sines of the errors over the smoothed vector's length.
+    sd = np.sqrt(local.correlated_variance + surface.covariance.white * local.noise_gain) / local.length
+    sine = ndtri(0.975) * sd
+    of_trend = np.where(sine < 1, np.arcsin(np.minimum(sine, 1)), _WIDEST_ARC)
+    typical = np.quantile(abs(_scaled_residuals(surface)), 0.95, method="higher")
+    of_observation = np.minimum(typical * np.sqrt(1 + local.noise_gain), _WIDEST_ARC)
+    table = {"direction_mean": directions.from_radians(local.angle)}
+    for name, half in (("direction", of_observation), ("trend", of_trend)):
+        ends = directions.arc_from_radians(local.angle - half, local.angle + half)
+        table[f"{name}_lower"], table[f"{name}_upper"] = ends
+    table["trend_sd"] = np.where(np.isnan(local.angle), np.nan, sd * abs(directions.per_radian))
+    return pd.DataFrame(table | {"status": local.status})
+
+
+def draws(surface: Surface, sites: Observations, count: int, seed: np.ndarray) -> Float[np.ndarray, "draws sites"]:
+    """The estimate plus resampled residuals, joined by a Gaussian copula with the errors' correlation."""
+    placed, covariance, random = surface.layout.place(sites), surface.covariance, np.random.default_rng(seed)
+    local = _local(surface, placed, surface.layout.settings.mask.blank)
+    amplitudes = random.standard_normal((count, len(covariance.by_wave))) * np.sqrt(covariance.by_wave)
+    field = amplitudes @ covariance.waves.at(placed.places).T
+    field += np.sqrt(covariance.white) * random.standard_normal(field.shape)
+    residuals = np.sort(_scaled_residuals(surface))
+    levels = ndtr(field / np.sqrt(covariance.sill + covariance.nugget + 1e-300))
+    errors = np.interp(levels, np.linspace(0, 1, len(residuals)), residuals)
+    return local.angle + errors * np.sqrt(1 + local.noise_gain)
+
+
+def _scaled_residuals(surface: Surface) -> Float[np.ndarray, " rows"]:
+    return (surface.rows.left_out_residual / np.sqrt(1 + surface.rows.left_out_noise_gain)).dropna().to_numpy()
+
+
+def _local(surface: Surface, placed: Placed, blank: bool) -> _Local:
+    require_float64()
+    layout, covariance, complete = surface.layout, surface.covariance, placed.complete
+    # An incomplete site borrows a fitted one's covariates, so that it can be computed; it stays flagged.
+    placed = placed._replace(points=np.where(complete[:, None], placed.points, layout.sites.points[0]))
+    probes = covariance.waves.probes(layout.sites.places)
+    with spread_over_cores() as parallel_map:
+        fit = estimate_at(
+            placed, surface.choice.bandwidth, surface.data, probes, parallel_map, None, covariance.correlated_variance
+        )
+    distance = KDTree(layout.sites.points[surface.data.used]).query(placed.points)[0]
+    flags = {
+        "missing_covariate": ~complete,
+        "no_neighbours": np.isnan(fit.angle),
+        "unsupported": distance > layout.reach * (1 + 1e-9),
+        "unstable": fit.noise_gain > layout.settings.mask.noise_gain,
+        "singular": fit.singular,
+    }
+    status = np.select(list(flags.values()), list(flags), "ok")
+    empty = ~complete | np.isnan(fit.angle) | (blank & np.isin(status, _MASKED))
+    angle, length = (np.where(empty, np.nan, column) for column in (fit.angle, fit.length))
+    return _Local(status, angle, length, fit.noise_gain, fit.columns)

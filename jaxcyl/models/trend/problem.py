@@ -1,0 +1,105 @@
+"""Set-up: from checked rows to the arrays of a fit, in NumPy and SciPy alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from jaxcyl.data.observations import Observations
+from jaxcyl.errors import InputError
+from jaxcyl.models.trend.bandwidths import Family, given_bandwidth
+from jaxcyl.models.trend.data import Data
+from jaxcyl.models.trend.layout import COVARIATES_KEY, Layout, read_covariates
+from jaxcyl.models.trend.settings import Settings
+from jaxcyl.spatial.domain import on_a_line
+
+MIN_ROWS = 10
+
+
+@dataclass(frozen=True)
+class Problem:
+    observations: Observations
+    layout: Layout
+    truth: Float[np.ndarray, " rows"] | None
+    """The true trend in compass radians, if the table has it."""
+    warnings: list[str]
+
+    def data(self, train: Bool[np.ndarray, " rows"] | None = None) -> Data:
+        """The arrays for `log_density` and `criterion`. Nothing in them depends on the directions outside `train`."""
+        used = np.ones(len(self.observations), bool) if train is None else np.asarray(train, bool)
+        return Data.of(self.layout, np.where(used, self.observations.direction, np.nan))
+
+    def describe(self) -> dict[str, str]:
+        settings = self.layout.settings
+        chosen = settings.bandwidth.model_dump(exclude_none=True)
+        return {
+            "covariates": " + ".join(self.layout.terms),
+            "estimator": f"{('Nadaraya-Watson', 'local linear')[settings.degree]}, {settings.kernel} kernel",
+            "bandwidth": ", ".join(f"{key} {value}" for key, value in chosen.items()),
+            "extent": f"{self.layout.projection.scale:.4g} {self.layout.projection.unit}",
+        }
+
+    def check_training_rows(self, count: int, key: str) -> None:
+        if count < MIN_ROWS:
+            raise InputError(f"{key}: a fit would have {count} rows, and trend needs {MIN_ROWS}. Use more folds.")
+
+    def check_sites(self, sites: Observations) -> None:
+        self.layout.check_sites(sites)
+
+    def grid(self, cells: int) -> pd.DataFrame:
+        return self.layout.grid(cells)
+
+
+def prepare(observations: Observations, settings: Settings | None = None) -> Problem:
+    """Check the rows and the settings against them, and drop and count the rows that cannot be used."""
+    settings = settings or Settings()
+    rows, columns = _usable_rows(observations, settings), observations.columns
+    layout = Layout(settings, columns, rows.index + 1, rows.coordinates, read_covariates(rows, settings))
+    if settings.covariates is None and (on_a_line(rows.coordinates) or on_a_line(layout.sites.places)):
+        longer = layout.terms[np.ptp(rows.coordinates, axis=0).argmax()]
+        raise InputError(
+            "All sites lie on one line or at one place, so they do not span a surface. Check the coordinate columns, "
+            f"or smooth along the line with {COVARIATES_KEY}: {longer}."
+        )
+    _check_bandwidth(layout)
+    truth = None
+    if settings.truth is not None:
+        rows.table.cells(settings.truth, "model.truth")
+        truth = columns.direction_format.read(rows.table, settings.truth)[rows.index]
+        rows.refuse_any(np.isnan(truth), settings.truth, "gives no true direction. Fill it in, or remove model.truth")
+    unused = [key for key in ("altitude", "covariate", "time") if getattr(columns, key)]
+    warnings = [
+        f"trend does not use data.{key}. Name a column in {COVARIATES_KEY} to smooth over it." for key in unused
+    ]
+    return Problem(rows, layout, truth, warnings + layout.projection.warnings)
+
+
+def _usable_rows(rows: Observations, settings: Settings) -> Observations:
+    direction = rows.columns.direction
+    if direction is None:
+        raise InputError("trend needs data.direction. Name its column.")
+    if direction in read_covariates(rows, settings):
+        raise InputError(f"{COVARIATES_KEY}: '{direction}' is the response, so it cannot be a covariate. Remove it.")
+    rows = rows.drop(rows.value == 0, "calm")
+    rows = rows.drop(np.isnan(rows.direction), "missing_direction")
+    rows = rows.drop(read_covariates(rows, settings).isna().any(axis=1).to_numpy(), "missing_covariate")
+    rows.require(MIN_ROWS, "trend")
+    if np.ptp(rows.direction) == 0:
+        raise InputError(f"{rows.table.source}, column '{direction}' is constant. Name a column that varies.")
+    return rows
+
+
+def _check_bandwidth(layout: Layout) -> None:
+    asked, projection, places = layout.settings.bandwidth, layout.projection, layout.sites.places
+    if asked.matrix is not None:
+        given_bandwidth(layout)
+        return
+    Family.of(layout)
+    half_diagonal = np.linalg.norm(np.ptp(places, axis=0)) / 2 * projection.scale
+    for key in ("radius", "radius_step"):
+        if isinstance(distance := getattr(asked, key), float) and distance >= half_diagonal:
+            raise InputError(
+                f"model.bandwidth.{key}: {distance:g} leaves out every neighbour of a central site, since the sites "
+                f"span {2 * half_diagonal:.4g} {projection.unit}. Give a shorter distance, or radius: auto."
+            )

@@ -1,0 +1,107 @@
+"""A fit in the user's units: estimates, criteria, residuals and warnings."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcyl.distributions.angles import wrap
+from jaxcyl.models.contract import Report
+from jaxcyl.models.trend.boxplot import circular_boxplot
+from jaxcyl.models.trend.simulation import case
+from jaxcyl.models.trend.surface import Surface
+
+
+def make_report(surface: Surface) -> Report:
+    layout, search, rows = surface.layout, surface.choice.search, surface.rows
+    residuals, boxplot = _residuals(surface)
+    criteria = {search["criterion"]: search["value"]} if search.get("criterion") in ("cv", "mcv") else {}
+    if "truth" in rows:
+        criteria["case"] = case(rows.truth.to_numpy(), rows.estimate.to_numpy())
+    tables = {
+        "correlogram": surface.correlogram.assign(distance=lambda frame: frame.distance * layout.projection.scale)
+    }
+    if surface.choice.radii is not None:
+        tables["radii"] = surface.choice.radii
+    return Report(
+        parameters={
+            name: {"estimate": float(value)} | dict.fromkeys(("sd", "lower", "upper"), np.nan)
+            for name, value in _estimates(surface).items()
+        },
+        diagnostics={"converged": search.get("converged", True), "singular_rows": int(rows.singular[rows.used].sum())},
+        criteria=criteria,
+        warnings=_search_warnings(search) + _row_warnings(surface, boxplot),
+        details={
+            "bandwidth": surface.bandwidth.tolist(),
+            "covariates": list(layout.terms),
+            "distance_unit": layout.projection.unit,
+            "search": search or None,
+            "boxplot": boxplot,
+        },
+        residuals=residuals,
+        tables=tables,
+        headline=[f"Outliers by the circular boxplot: {boxplot['outliers']}, marked in residuals.csv"],
+    )
+
+
+def _estimates(surface: Surface) -> dict[str, float]:
+    layout, covariance, bandwidth = surface.layout, surface.covariance, surface.bandwidth
+    shown = (bandwidth != 0) & ~np.tril(np.isclose(bandwidth, bandwidth.T, rtol=1e-9, atol=0), -1)
+    estimates = {f"bandwidth[{layout.terms[i]},{layout.terms[j]}]": bandwidth[i, j] for i, j in np.argwhere(shown)}
+    if (radius := surface.choice.search.get("radius")) is not None:
+        estimates["radius"] = radius
+    estimates |= {"error_nugget": covariance.nugget, "error_sill": covariance.sill}
+    return estimates | {"error_range": covariance.range * layout.projection.scale if covariance.sill else 0.0}
+
+
+def _residuals(surface: Surface) -> tuple[pd.DataFrame, dict[str, Any]]:
+    layout, directions = surface.layout, surface.layout.columns.direction_format
+    rows = surface.rows[surface.rows.direction.notna()]
+    # Residuals count in the user's sense of turning, so that observed = fitted + residual.
+    residual = wrap((rows.direction - rows.estimate).to_numpy()) * np.sign(directions.per_radian)
+    box, unit = circular_boxplot(np.where(rows.used, residual, np.nan)), abs(directions.per_radian)
+    table = pd.DataFrame(
+        {
+            "row": layout.rows[rows.index],
+            "direction_observed": directions.from_radians(rows.direction.to_numpy()).round(12),
+            "direction_fitted": directions.from_radians(rows.estimate.to_numpy()),
+            "residual": residual * unit,
+            "left_out_residual": rows.left_out_residual.to_numpy() * directions.per_radian,
+            "outlier": box.outliers,
+            "removed": ~rows.used.to_numpy(),
+        }
+    )
+    angles = {name: (np.asarray(getattr(box, name)) * unit).tolist() for name in ("median", "quartiles", "fences")}
+    return table, angles | {"outliers": int(box.outliers.sum()), "removed": int(table.removed.sum())}
+
+
+def _search_warnings(search: dict[str, Any]) -> list[str]:
+    if not search:
+        return []
+    warnings = [] if search["converged"] else ["The bandwidth search ran out of steps. Raise sampler.max_steps."]
+    if search["at_largest"] or not search["beats_largest"]:
+        where = "at" if search["at_largest"] else "within noise of the criterion at"
+        warnings.append(
+            f"The optimum is {where} the search limit, model.bandwidth.largest = {search['largest']:.4g}. "
+            "In at least one direction the data show no more structure than a single fit over the whole domain."
+        )
+    if search["at_smallest"]:
+        warnings.append(
+            f"The optimum is at the search limit, model.bandwidth.smallest = {search['smallest']:.4g}. The surface "
+            "then follows single observations. If their errors are correlated, use criterion: mcv with a longer radius."
+        )
+    if count := search["rows_without_estimate"]:
+        warnings.append(f"{count:,} rows keep no neighbour in the criterion, and count there as the worst error, 2.")
+    return warnings
+
+
+def _row_warnings(surface: Surface, boxplot: dict[str, Any]) -> list[str]:
+    used, warnings = surface.rows[surface.rows.used], []
+    if count := int(used.singular.sum()):
+        warnings.append(
+            f"At {count:,} of {len(used):,} rows the neighbours are too few or collinear for a plane. "
+            "The fit there is level in the directions in which they do not spread."
+        )
+    if count := boxplot["removed"]:
+        warnings.append(f"{count:,} outliers were left out of the final fit. residuals.csv marks them as removed.")
+    return warnings

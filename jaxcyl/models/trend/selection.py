@@ -1,0 +1,113 @@
+"""Choosing the bandwidth, and for MCV the radius. Distances here are on the unit square."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxcyl.inference.runtime import ParallelMap, Progress
+from jaxcyl.models.trend.bandwidths import Family
+from jaxcyl.models.trend.data import Data, LeaveOut, unit_vectors
+from jaxcyl.models.trend.layout import Layout
+from jaxcyl.models.trend.objective import Objective
+from jaxcyl.models.trend.residuals import leave_one_out_residuals
+from jaxcyl.models.trend.search import Found, search
+from jaxcyl.models.trend.settings import Sampler
+from jaxcyl.spatial.neighbours import group_by_place, spacings
+
+_HOLDOUT_RADII = 11
+_NEGLIGIBLE_CORRELATION = 0.05
+_MAX_ROUNDS = 5
+_STAGE = "bandwidth searches"
+
+
+class Selection(NamedTuple):
+    found: Found
+    radius: float | None
+    """None for plain CV and for the oracle."""
+    radii: pd.DataFrame | None = None
+    """The radii that were tried."""
+
+
+@dataclass(frozen=True)
+class Selector:
+    layout: Layout
+    sampler: Sampler
+    parallel_map: ParallelMap
+    progress: Progress
+
+    def select(self, data: Data, truth: Float[np.ndarray, " rows"] | None, seed: np.ndarray) -> Selection:
+        asked = self.layout.settings.bandwidth
+        if asked.radius == "holdout":
+            return self._by_holdout(data, np.random.default_rng(seed))
+        if asked.radius == "auto":
+            return self._by_correlogram(data)
+        self.progress(_STAGE, 0, 1)
+        radius = None if asked.radius is None else asked.radius / self.layout.projection.scale
+        if truth is not None and asked.criterion == "oracle":
+            found = self._search(Objective.of(data, unit_vectors(truth) * data.used[:, None], LeaveOut.nothing()))
+        else:
+            found = self._cross_validate(data, radius)
+        self.progress(_STAGE, 1, 1)
+        return Selection(found, radius)
+
+    def _search(self, objective: Objective) -> Found:
+        return search(objective, Family.of(self.layout), self.sampler, self.parallel_map)
+
+    def _cross_validate(self, data: Data, radius: float | None, rough: bool = False) -> Found:
+        objective = Objective.of(data, data.vector, LeaveOut.within(radius))
+        return self._search(objective.on_a_sample() if rough else objective)
+
+    @property
+    def _diagonal(self) -> float:
+        return float(np.linalg.norm(np.ptp(self.layout.sites.places, axis=0)))
+
+    def _by_holdout(self, data: Data, random: np.random.Generator) -> Selection:
+        """Section 5.2: the radius b · step whose bandwidth best predicts a random part of the sites."""
+        asked, places = self.layout.settings.bandwidth, self.layout.sites.places
+        step = min(np.sqrt(2) * np.median(spacings(places)), self._diagonal / 10)
+        if asked.radius_step is not None:
+            step = asked.radius_step / self.layout.projection.scale
+        group = group_by_place(places)
+        groups = np.unique(group[data.used])
+        held_out = np.isin(group, random.permutation(groups)[: max(1, round((asked.holdout_share or 0) * len(groups)))])
+        training, lines = data.without(held_out), []
+        test = Objective.of(training, data.vector * held_out[:, None], LeaveOut.nothing())
+        # A longer radius would leave a central site nothing to be estimated from.
+        radii = [None, *(b * step for b in range(1, _HOLDOUT_RADII) if b * step < self._diagonal / 2)]
+        for b, radius in enumerate(radii):
+            self.progress(_STAGE, b, len(radii) + 1)
+            found = self._cross_validate(training, radius, rough=True)
+            error = test.losses(np.linalg.inv(found.matrix), self.parallel_map).mean()
+            lines.append({"b": b} | _line(radius, found) | {"holdout_error": error})
+        best = radii[np.argmin([line["holdout_error"] for line in lines])]
+        found = self._cross_validate(data, best)
+        self.progress(_STAGE, len(radii) + 1, len(radii) + 1)
+        return Selection(found, best, pd.DataFrame(lines))
+
+    def _by_correlogram(self, data: Data) -> Selection:
+        """The distance at which the errors' correlation is negligible, by the residuals of that radius's own bandwidth.
+
+        The rounds start from a long radius, since a bandwidth that follows the errors hides their correlation.
+        """
+        radius, lines = self._diagonal / 4, []
+        for number in range(_MAX_ROUNDS):
+            self.progress(_STAGE, number, _MAX_ROUNDS + 1)
+            found = self._cross_validate(data, radius, rough=True)
+            residuals = leave_one_out_residuals(self.layout.sites, found.matrix, data, self.parallel_map)
+            reach = residuals.covariance.reach(_NEGLIGIBLE_CORRELATION)
+            lines.append(_line(radius, found) | {"correlation_reach": reach})
+            if reach >= 0.9 * radius or number == _MAX_ROUNDS - 1:
+                break
+            radius = reach
+        if len(data.tiles.row) > data.batch_size:
+            found = self._cross_validate(data, radius)
+        self.progress(_STAGE, _MAX_ROUNDS + 1, _MAX_ROUNDS + 1)
+        return Selection(found, radius, pd.DataFrame(lines))
+
+
+def _line(radius: float | None, found: Found) -> dict[str, float]:
+    widths = np.linalg.eigvalsh(found.matrix)
+    return {"radius": radius or 0.0, "mean_criterion": found.mean, "narrowest": widths[0], "widest": widths[-1]}

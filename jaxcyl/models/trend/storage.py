@@ -1,0 +1,62 @@
+"""A surface as NetCDF groups."""
+
+import json
+from collections.abc import Mapping
+
+import pandas as pd
+import xarray as xr
+
+from jaxcyl.data.columns import Columns
+from jaxcyl.models.trend.covariance import Covariance, Waves
+from jaxcyl.models.trend.layout import Layout
+from jaxcyl.models.trend.settings import Settings
+from jaxcyl.models.trend.surface import Choice, Surface
+
+_COVARIANCE = ("nugget", "sill", "range")
+
+
+def surface_to_groups(surface: Surface) -> dict[str, xr.Dataset]:
+    layout, choice, covariance = surface.layout, surface.choice, surface.covariance
+    groups = {
+        "layout": xr.Dataset(
+            {
+                "rows": ("site", layout.rows),
+                "coordinates": (("site", "axis"), layout.coordinates),
+                "covariates": (("site", "covariate"), layout.covariates.to_numpy(dtype=float)),
+            },
+            attrs={
+                "settings": layout.settings.model_dump_json(),
+                "columns": layout.columns.model_dump_json(include=set(Columns.model_fields)),
+                "covariates": json.dumps(list(layout.covariates)),
+            },
+        ),
+        "surface": xr.Dataset(
+            {"bandwidth": (("term", "unit_axis"), choice.bandwidth), "wave_edges": ("edge", covariance.waves.edges)},
+            attrs={"search": json.dumps(choice.search)} | {name: getattr(covariance, name) for name in _COVARIANCE},
+        ),
+    }
+    frames = {"rows": surface.rows, "correlogram": surface.correlogram, "radii": choice.radii}
+    return groups | {name: xr.Dataset.from_dataframe(frame) for name, frame in frames.items() if frame is not None}
+
+
+def surface_from_groups(groups: Mapping[str, xr.Dataset]) -> Surface:
+    stored, surface = groups["layout"], groups["surface"]
+    frames = {
+        name: groups[name].to_dataframe().reset_index(drop=True)
+        for name in ("rows", "correlogram", "radii")
+        if name in groups
+    }
+    layout = Layout(
+        settings=Settings.model_validate_json(stored.attrs["settings"]),
+        columns=Columns.model_validate_json(stored.attrs["columns"]),
+        rows=stored["rows"].values,
+        coordinates=stored["coordinates"].values,
+        covariates=pd.DataFrame(stored["covariates"].values, columns=json.loads(stored.attrs["covariates"])),
+    )
+    return Surface(
+        layout,
+        Choice(surface["bandwidth"].values, json.loads(surface.attrs["search"]), frames.get("radii")),
+        frames["rows"],
+        Covariance(Waves(surface["wave_edges"].values), *(float(surface.attrs[name]) for name in _COVARIANCE)),
+        frames["correlogram"],
+    )
