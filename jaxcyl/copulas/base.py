@@ -2,6 +2,8 @@
 
 import abc
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +12,28 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxcyl.arrays import Key
-from jaxcyl.copulas.probability import Probability, Values
+from jaxcyl.copulas.probability import Flag, Probability, Values, choose
+from jaxcyl.errors import InputError
+
+
+class TailDependence(NamedTuple):
+    """The limits of P(U <= q | V <= q) as q falls to 0, and of P(U > q | V > q) as q rises to 1."""
+
+    lower: Values
+    upper: Values
+
+
+class Corners(NamedTuple):
+    """Tail dependence in each corner of the unit square, named by the ends of u and of v."""
+
+    low_low: ArrayLike = 0.0
+    low_high: ArrayLike = 0.0
+    high_low: ArrayLike = 0.0
+    high_high: ArrayLike = 0.0
+
+    def flipped(self, u: Flag, v: Flag) -> "Corners":
+        turned = choose(u, Corners(self.high_low, self.high_high, self.low_low, self.low_high), self)
+        return choose(v, Corners(turned.low_high, turned.low_low, turned.high_high, turned.high_low), turned)
 
 
 class Copula(eqx.Module):
@@ -18,24 +41,45 @@ class Copula(eqx.Module):
 
     def log_prob(self, u: ArrayLike, v: ArrayLike) -> Values:
         """log c(u, v)."""
-        return self._log_prob(*self._points(Probability.of, u, v))
+        return self._call(("log_prob",), False, u, v)[0]
 
     def h(self, u: ArrayLike, v: ArrayLike) -> Values:
         """P(U <= u | V = v)."""
-        return self._h(*self._points(Probability.of, u, v)).lower
+        return self._call(("h",), False, u, v)[0]
 
     def h_inverse(self, p: ArrayLike, v: ArrayLike) -> Values:
         """The u at which h(u, v) = p."""
-        return self._h_inverse(*self._points(Probability.of, p, v)).lower
+        return self._call(("h_inverse",), False, p, v)[0]
+
+    def h_given_u(self, u: ArrayLike, v: ArrayLike) -> Values:
+        """P(V <= v | U = u)."""
+        return self.transposed.h(v, u)
+
+    def h_given_u_inverse(self, u: ArrayLike, p: ArrayLike) -> Values:
+        """The v at which h_given_u(u, v) = p."""
+        return self.transposed.h_inverse(p, u)
 
     def log_prob_scores(self, x: ArrayLike, y: ArrayLike) -> Values:
         """log c(Φ(x), Φ(y)), accurate where Φ would round to 1."""
-        return self._log_prob(*self._points(Probability.from_score, x, y))
+        return self._call(("log_prob",), True, x, y)[0]
+
+    def h_scores(self, x: ArrayLike, y: ArrayLike) -> Values:
+        """Φ⁻¹(h(Φ(x), Φ(y)))."""
+        return self._call(("h",), True, x, y)[0]
+
+    def h_inverse_scores(self, z: ArrayLike, y: ArrayLike) -> Values:
+        """The x at which h_scores(x, y) = z."""
+        return self._call(("h_inverse",), True, z, y)[0]
+
+    def log_prob_and_h_scores(self, x: ArrayLike, y: ArrayLike) -> tuple[Values, Values]:
+        """`log_prob_scores` and `h_scores`, for little more than the cost of one."""
+        log_prob, h = self._call(("log_prob", "h"), True, x, y)
+        return log_prob, h
 
     def sample_scores(self, key: Key, sample_shape: tuple[int, ...] = ()) -> tuple[Values, Values]:
         """Draws of (Φ⁻¹(U), Φ⁻¹(V)), of shape `sample_shape + batch_shape`."""
         innovation, y = jax.random.normal(key, (2, *sample_shape, *self.batch_shape))
-        return self._h_inverse(*self._points(Probability.from_score, innovation, y)).score, y
+        return self.h_inverse_scores(innovation, y), y
 
     def sample(self, key: Key, sample_shape: tuple[int, ...] = ()) -> tuple[Values, Values]:
         """Draws of (U, V), of shape `sample_shape + batch_shape`."""
@@ -48,32 +92,63 @@ class Copula(eqx.Module):
         return jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(self)))
 
     @property
+    def transposed(self) -> "Copula":
+        """The copula of (V, U). Every family is exchangeable until it is rotated."""
+        return self
+
+    @property
+    def tail_dependence(self) -> TailDependence:
+        """The coefficients of lower and upper tail dependence."""
+        corners, zeros = self._corners(), jnp.zeros(self.batch_shape)
+        return TailDependence(zeros + corners.low_low, zeros + corners.high_high)
+
+    @property
     @abc.abstractmethod
     def tau(self) -> Values:
         """Kendall's tau."""
 
     @abc.abstractmethod
-    def _log_prob(self, u: Probability, v: Probability) -> Values: ...
-
-    @abc.abstractmethod
-    def _h(self, u: Probability, v: Probability) -> Probability: ...
+    def _log_prob_and_h(self, u: Probability, v: Probability) -> tuple[Values, Probability]:
+        """One method, because the two share most of their work. The compiler drops whichever is not used."""
 
     @abc.abstractmethod
     def _h_inverse(self, p: Probability, v: Probability) -> Probability: ...
 
-    def _points(
-        self, convert: Callable[[Values], Probability], first: ArrayLike, second: ArrayLike
-    ) -> tuple[Probability, Probability]:
-        shape = jnp.broadcast_shapes(self.batch_shape, jnp.shape(first), jnp.shape(second))
-        return convert(jnp.broadcast_to(as_float(first), shape)), convert(jnp.broadcast_to(as_float(second), shape))
+    def _corners(self) -> Corners:
+        return Corners()
+
+    def _call(self, outputs: tuple[str, ...], scores: bool, first: ArrayLike, second: ArrayLike) -> list[Values]:
+        return _evaluate(self, as_float(first), as_float(second), outputs, scores)
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def _evaluate(copula: Copula, first: Values, second: Values, outputs: tuple[str, ...], scores: bool) -> list[Values]:
+    shape = jnp.broadcast_shapes(copula.batch_shape, first.shape, second.shape)
+    dtype = jnp.result_type(first, second, *jax.tree.leaves(copula))
+    copula = jax.tree.map(lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, copula)
+    convert = Probability.from_score if scores else Probability.of
+    u, v = convert(first.astype(dtype)), convert(second.astype(dtype))
+    if outputs == ("h_inverse",):
+        results = {"h_inverse": _expressed(copula._h_inverse(u, v), scores)}
+    else:
+        log_prob, h = copula._log_prob_and_h(u, v)
+        results = {"log_prob": log_prob} | ({"h": _expressed(h, scores)} if "h" in outputs else {})
+    return [jnp.broadcast_to(results[name], shape) for name in outputs]
+
+
+def _expressed(probability: Probability, as_score: bool) -> Values:
+    return probability.score if as_score else probability.lower
 
 
 def as_float(values: ArrayLike) -> Values:
     """A floating-point array that keeps the precision it came in."""
-    return jnp.asarray(values) * 1.0
+    array = jnp.asarray(values)
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array * 1.0
 
 
-def require(parameter: Values, holds: Callable[[np.ndarray], np.ndarray], rule: str) -> None:
+def require(parameter: ArrayLike, holds: Callable[[np.ndarray], np.ndarray], rule: str) -> None:
     """Refuse a parameter outside its range. Under jit its value is unknown, and a bad one gives NaN."""
-    if not isinstance(parameter, jax.core.Tracer) and not np.all(holds(np.asarray(parameter))):
-        raise ValueError(f"{rule}, but got {parameter}.")
+    if not isinstance(parameter, jax.core.Tracer):
+        values = np.asarray(parameter)
+        if (broken := values[~holds(values)]).size:
+            raise InputError(f"{rule}, but got {broken[0]}.")

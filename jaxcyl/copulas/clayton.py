@@ -1,12 +1,14 @@
 """The Clayton copula."""
 
+import math
 from typing import Self
 
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from jaxcyl.copulas.base import Copula, as_float, require
+from jaxcyl.copulas.base import Copula, Corners, as_float, require
 from jaxcyl.copulas.probability import Probability, Values
+from jaxcyl.distributions.elementary import expm1, log1p
 
 
 class Clayton(Copula):
@@ -26,23 +28,24 @@ class Clayton(Copula):
     def tau(self) -> Values:
         return self.theta / (self.theta + 2)
 
-    def _log_prob(self, u: Probability, v: Probability) -> Values:
-        excess = self._excess(u, v)
-        return jnp.log1p(self.theta) + self.theta * (v.log - u.log) - u.log - (2 + 1 / self.theta) * excess
+    def _corners(self) -> Corners:
+        return Corners(low_low=2 ** (-1 / self.theta))
 
-    def _h(self, u: Probability, v: Probability) -> Probability:
-        return Probability.from_log(-(1 + 1 / self.theta) * self._excess(u, v))
+    def _log_prob_and_h(self, u: Probability, v: Probability) -> tuple[Values, Probability]:
+        log_u, log_v = u.log, v.log
+        excess = log1p_scaled_expm1(-self.theta * log_u, self.theta * log_v)  # log(1 + v^theta (u^-theta - 1))
+        log_h = -(1 + 1 / self.theta) * excess
+        return log1p(self.theta) + self.theta * (log_v - log_u) - log_u + log_h - excess, Probability.from_log(log_h)
 
     def _h_inverse(self, p: Probability, v: Probability) -> Probability:
         excess = -p.log * self.theta / (1 + self.theta)
-        return Probability.from_log(-_log1p_scaled_expm1(excess, -self.theta * v.log) / self.theta)
-
-    def _excess(self, u: Probability, v: Probability) -> Values:
-        """log(1 + v^theta (u^-theta - 1))."""
-        return _log1p_scaled_expm1(-self.theta * u.log, self.theta * v.log)
+        return Probability.from_log(-log1p_scaled_expm1(excess, -self.theta * v.log) / self.theta)
 
 
-def _log1p_scaled_expm1(x: Values, log_scale: Values) -> Values:
+def log1p_scaled_expm1(x: Values, log_scale: Values) -> Values:
     """log(1 + exp(log_scale) (exp(x) - 1)) for x > 0, without overflow."""
-    x = jnp.maximum(x, jnp.finfo(x.dtype).tiny ** 0.5)
-    return jnp.logaddexp(0, log_scale + x + jnp.log(-jnp.expm1(-x)))
+    limits = jnp.finfo(x.dtype)
+    x = jnp.maximum(x, limits.tiny**0.5)
+    # Past this the 1 no longer counts, so the rest of the exponent can leave the logarithm.
+    kept = jnp.minimum(log_scale + x, 0.7 * math.log(limits.max))
+    return (log_scale + x - kept) + log1p(-expm1(-x) * jnp.exp(kept))

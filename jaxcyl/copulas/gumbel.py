@@ -3,11 +3,12 @@
 from typing import Self
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import ArrayLike
 
-from jaxcyl.copulas.base import Copula, as_float, require
+from jaxcyl.copulas.base import Copula, Corners, as_float, require
 from jaxcyl.copulas.probability import Probability, Values
+from jaxcyl.copulas.roots import newton
+from jaxcyl.distributions.elementary import expm1, log, log1p, log_expm1, softplus
 
 _NEWTON_STEPS = 12
 
@@ -32,26 +33,22 @@ class Gumbel(Copula):
     def tau(self) -> Values:
         return 1 - 1 / self.theta
 
-    def _log_prob(self, u: Probability, v: Probability) -> Values:
-        x, y = -u.log, -v.log
-        log_x, log_y, power = jnp.log(x), jnp.log(y), self.theta - 1
-        log_w = jnp.logaddexp(self.theta * log_x, self.theta * log_y) / self.theta
-        w = jnp.exp(log_w)
-        return x + y - w + power * (log_x + log_y - 2 * log_w) + jnp.log(w + power) - log_w
+    def _corners(self) -> Corners:
+        return Corners(high_high=2 - 2 ** (1 / self.theta))
 
-    def _h(self, u: Probability, v: Probability) -> Probability:
-        x, y = -u.log, -v.log
-        log_ratio = jnp.logaddexp(0, self.theta * (jnp.log(x) - jnp.log(y))) / self.theta
-        return Probability.from_log(-y * jnp.expm1(log_ratio) - (self.theta - 1) * log_ratio)
+    def _log_prob_and_h(self, u: Probability, v: Probability) -> tuple[Values, Probability]:
+        x, y, power = -u.log, -v.log, self.theta - 1
+        log_x, log_y = log(x), log(y)
+        log_ratio = softplus(self.theta * (log_x - log_y)) / self.theta  # log(w / y)
+        grown = y * expm1(log_ratio)
+        log_h = -grown - power * log_ratio
+        log_prob = log_h + x + power * (log_x - log_y - log_ratio) + log(y + grown + power) - log_y - log_ratio
+        return log_prob, Probability.from_log(log_h)
 
     def _h_inverse(self, p: Probability, v: Probability) -> Probability:
         y, target, power = -v.log, -p.log, self.theta - 1
 
         # -log h is convex and rising in log(w / y), so Newton's steps descend from an upper bound.
-        def newton(_: int, log_ratio: Values) -> Values:
-            grown = y * jnp.expm1(log_ratio)
-            return log_ratio - (grown + power * log_ratio - target) / (grown + y + power)
-
-        bound = lax.stop_gradient(jnp.minimum(jnp.log1p(target / y), target / power))
-        scaled = self.theta * lax.fori_loop(0, _NEWTON_STEPS, newton, bound)
-        return Probability.from_log(-y * jnp.exp((scaled + jnp.log(-jnp.expm1(-scaled))) / self.theta))
+        bound = jnp.minimum(log1p(target / y), target / power)
+        log_ratio = newton(lambda x: y * expm1(x) + power * x - target, bound, _NEWTON_STEPS)
+        return Probability.from_log(-y * jnp.exp(log_expm1(self.theta * log_ratio) / self.theta))

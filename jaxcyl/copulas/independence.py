@@ -13,11 +13,8 @@ class Independence(Copula):
     def tau(self) -> Values:
         return jnp.zeros(())
 
-    def _log_prob(self, u: Probability, v: Probability) -> Values:
-        return jnp.zeros_like(u.lower)
-
-    def _h(self, u: Probability, v: Probability) -> Probability:
-        return u
+    def _log_prob_and_h(self, u: Probability, v: Probability) -> tuple[Values, Probability]:
+        return jnp.zeros_like(u.score), u
 
     def _h_inverse(self, p: Probability, v: Probability) -> Probability:
         return p

@@ -1,9 +1,14 @@
 """Rotations of a copula."""
 
+from typing import Any
+
 import equinox as eqx
 
-from jaxcyl.copulas.base import Copula
-from jaxcyl.copulas.probability import Probability, Values
+from jaxcyl.copulas.base import Copula, Corners
+from jaxcyl.copulas.probability import Flag, Probability, Values
+from jaxcyl.errors import InputError
+
+ROTATIONS = (0, 90, 180, 270)
 
 
 class Rotated(Copula):
@@ -13,24 +18,30 @@ class Rotated(Copula):
     degrees: int = eqx.field(static=True)
 
     def __check_init__(self) -> None:
-        if self.degrees not in (0, 90, 180, 270):
-            raise ValueError(f"A copula rotates by 0, 90, 180 or 270 degrees, not {self.degrees}.")
+        if self.degrees not in ROTATIONS:
+            raise InputError(f"A copula rotates by 0, 90, 180 or 270 degrees, not {self.degrees}.")
 
     @property
     def tau(self) -> Values:
         return -self.copula.tau if self.degrees in (90, 270) else self.copula.tau
 
-    def _log_prob(self, u: Probability, v: Probability) -> Values:
-        return self.copula._log_prob(self._first(u), self._second(v))
+    @property
+    def transposed(self) -> Copula:
+        return Rotated(self.copula.transposed, -self.degrees % 360)
 
-    def _h(self, u: Probability, v: Probability) -> Probability:
-        return self._first(self.copula._h(self._first(u), self._second(v)))
+    def _corners(self) -> Corners:
+        return self.copula._corners().flipped(*flips(self.degrees))
+
+    def _log_prob_and_h(self, u: Probability, v: Probability) -> tuple[Values, Probability]:
+        flip_u, flip_v = flips(self.degrees)
+        log_prob, h = self.copula._log_prob_and_h(u.flipped(flip_u), v.flipped(flip_v))
+        return log_prob, h.flipped(flip_u)
 
     def _h_inverse(self, p: Probability, v: Probability) -> Probability:
-        return self._first(self.copula._h_inverse(self._first(p), self._second(v)))
+        flip_u, flip_v = flips(self.degrees)
+        return self.copula._h_inverse(p.flipped(flip_u), v.flipped(flip_v)).flipped(flip_u)
 
-    def _first(self, u: Probability) -> Probability:
-        return u.flipped() if self.degrees in (90, 180) else u
 
-    def _second(self, v: Probability) -> Probability:
-        return v.flipped() if self.degrees in (180, 270) else v
+def flips(degrees: Any) -> tuple[Flag, Flag]:
+    """Whether a rotation, or each of an array of them, flips u and flips v."""
+    return (degrees == 90) | (degrees == 180), degrees >= 180
