@@ -1,0 +1,119 @@
+"""The composite log-likelihood: equation (5) of Gräler, summed over neighbourhoods."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcyl.arrays import AnyArray
+from jaxcyl.models.st_vine.dependence import covariate_member
+from jaxcyl.models.st_vine.first_tree import Separation, TauCopulas
+from jaxcyl.models.st_vine.margins import MARGIN_FAMILIES, SCORE_LIMIT, without_zeros
+from jaxcyl.models.st_vine.neighbourhoods import Pool
+from jaxcyl.models.st_vine.state import State
+from jaxcyl.models.st_vine.vine import FirstTree, Neighbourhoods, UpperVine, log_copula
+
+Codes = tuple[Int[AnyArray, "..."], Int[AnyArray, "..."]]
+"""Families and rotations."""
+
+
+class Params(NamedTuple):
+    """The continuous parameters. A part that the model lacks is None, and `df` counts for Student-t copulas alone."""
+
+    margins: Float[AnyArray, "stations parameters"]
+    """One line if the margin is pooled."""
+    tau: Float[AnyArray, "lags knots"]
+    df: Float[AnyArray, "lags knots"]
+    covariate_margins: Float[AnyArray, "stations parameters"] | None = None
+    covariate_tau: Float[AnyArray, " periods"] | None = None
+    covariate_df: Float[AnyArray, " periods"] | None = None
+    upper_parameter: Float[AnyArray, " edges"] | None = None
+    upper_df: Float[AnyArray, " edges"] | None = None
+
+
+class Data(eqx.Module):
+    """The neighbourhoods, each with its centre first, and all that is discrete in the model."""
+
+    values: Float[AnyArray, "d+1 rows"]
+    margin: Int[AnyArray, "d+1 rows"]
+    found: Bool[AnyArray, "d+1 rows"]
+    separation: Separation
+    codes: Codes
+    margin_family: str = eqx.field(static=True)
+    families: tuple[str, ...] = eqx.field(static=True)
+    upper_codes: Codes | None = None
+    covariate: Float[AnyArray, " rows"] | None = None
+    period: Int[AnyArray, " rows"] | None = None
+    covariate_codes: Codes | None = None
+    covariate_family: str = eqx.field(static=True, default="gev")
+
+
+def log_density(params: Params, data: Data) -> Float[Array, ""]:
+    """The sum over centres of the log joint density of the centre, its covariate and its neighbours.
+
+    Neighbourhoods overlap, so this is a composite likelihood. Empirical margins add no density of their own.
+    """
+    params = jax.tree.map(jnp.asarray, params)
+    scores, log_margins = _through_margin(data.margin_family, data.values, params.margins[data.margin])
+    total = jnp.where(data.found, log_margins, 0).sum()
+    copulas = TauCopulas(*map(jnp.asarray, data.codes), params.tau, params.df)
+    around = Neighbourhoods(data.separation.edges(copulas), scores[1:], data.found[1:])
+    if data.covariate_codes is not None and params.covariate_margins is not None:
+        score, log_margin = _through_margin(
+            data.covariate_family, data.covariate, params.covariate_margins[data.margin[0]]
+        )
+        copulas = TauCopulas(*map(jnp.asarray, data.covariate_codes), params.covariate_tau, params.covariate_df)
+        first = covariate_member(copulas.at(data.period), score)
+        around = jax.tree.map(lambda covariate, rest: jnp.concatenate([covariate[None], rest]), first, around)
+        total += log_margin.sum()
+    upper = None
+    if data.upper_codes is not None:
+        upper = UpperVine(*data.upper_codes, params.upper_parameter, params.upper_df)
+    return total + log_copula(FirstTree(around, data.families), upper, scores[0]).sum()
+
+
+def arguments_of(state: State) -> tuple[Params, Data]:
+    """The fitted parameters, and a neighbourhood around every fitted row."""
+    dependence, pooled, pair = state.dependence, state.layout.pooled, state.dependence.pair
+    step, station = np.nonzero(~np.isnan(state.scores))
+    neighbours = Pool.observed(pair, state.layout.places, state.scores).around_stations(
+        station, step, dependence.neighbours
+    )
+    found = np.vstack([np.ones(len(step), bool), neighbours.found.T])
+    # A missing neighbour repeats the centre, which keeps its unused terms finite.
+    stations = np.where(found, np.vstack([station, neighbours.station.T]), station)
+    steps = np.vstack([step, step - neighbours.lag.T])
+    lines = slice(1 if pooled else None)
+    params = {"margins": state.margins.parameters[lines], "tau": pair.copulas.tau, "df": pair.copulas.df}
+    parts: dict = {}
+    if dependence.upper is not None:
+        upper = dependence.upper
+        params |= {"upper_parameter": upper.parameter, "upper_df": upper.df}
+        parts |= {"upper_codes": (upper.family, upper.rotation)}
+    if dependence.covariate is not None and state.covariate_margins is not None and state.covariates is not None:
+        copulas, margins = dependence.covariate.copulas, state.covariate_margins
+        params |= {
+            "covariate_margins": margins.parameters[lines],
+            "covariate_tau": copulas.tau,
+            "covariate_df": copulas.df,
+        }
+        parts |= {"covariate": state.covariates[step, station], "period": dependence.covariate.period(step)}
+        parts |= {"covariate_codes": copulas[:2], "covariate_family": margins.name}
+    return Params(**params), Data(
+        values=without_zeros(state.margins.name, state.values.T, pooled)[stations, steps],
+        margin=stations * (not pooled),
+        found=found,
+        separation=pair.separation(neighbours.distance.T, neighbours.lag.T),
+        codes=pair.copulas[:2],
+        margin_family=state.margins.name,
+        families=dependence.families,
+        **parts,
+    )
+
+
+def _through_margin(name: str, values: AnyArray, parameters: Array) -> tuple[Array, Array]:
+    family, values = MARGIN_FAMILIES[name], jnp.asarray(values)
+    return family.score(values, parameters).clip(-SCORE_LIMIT, SCORE_LIMIT), family.log_prob(values, parameters)

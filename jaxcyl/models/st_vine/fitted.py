@@ -1,0 +1,129 @@
+"""A fitted spatio-temporal vine, and the ways to use it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from jaxcyl.arrays import Key
+from jaxcyl.data.columns import Columns
+from jaxcyl.data.observations import Observations
+from jaxcyl.models import contract
+from jaxcyl.models.st_vine.conditional import Conditional
+from jaxcyl.models.st_vine.density import Data, Params, arguments_of
+from jaxcyl.models.st_vine.paths import draw
+from jaxcyl.models.st_vine.prediction import STATUSES, conditionals, summarise
+from jaxcyl.models.st_vine.reporting import make_report
+from jaxcyl.models.st_vine.settings import Settings
+from jaxcyl.models.st_vine.state import State
+from jaxcyl.models.st_vine.storage import state_from_groups, state_to_groups
+from jaxcyl.settings import parse_settings
+
+_DEFAULT_DRAWS = 100
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(contract.Fit):
+    state: State
+
+    statuses: ClassVar[Mapping[str, str]] = STATUSES
+
+    @classmethod
+    def from_groups(cls, groups: Mapping[str, xr.Dataset]) -> Self:
+        return cls(state_from_groups(groups))
+
+    def to_groups(self) -> dict[str, xr.Dataset]:
+        return state_to_groups(self.state)
+
+    @property
+    def columns(self) -> Columns:
+        return self.state.layout.columns
+
+    @property
+    def converged(self) -> bool:
+        return self.state.converged
+
+    def report(self) -> contract.Report:
+        return make_report(self.state)
+
+    def grid(self, cells: int) -> pd.DataFrame:
+        return self.state.layout.grid(cells, self.state.covariates)
+
+    def check_sites(self, sites: Observations) -> None:
+        self.state.layout.check_sites(sites)
+
+    def predict(self, sites: Observations) -> pd.DataFrame:
+        self.check_sites(sites)
+        settings = self.state.layout.settings
+        tables = [
+            summarise(part, settings.quantiles, settings.thresholds) for _, part in conditionals(self.state, sites)
+        ]
+        return pd.concat(tables, ignore_index=True)
+
+    def sample(self, key: Key, sites: Observations, draws: int | None = None) -> contract.Predictive:
+        self.check_sites(sites)
+        return contract.Predictive(None, draw(key, self.state, sites, _DEFAULT_DRAWS if draws is None else draws, True))
+
+    def log_predictive(self, observations: Observations) -> Float[np.ndarray, " rows"] | None:
+        if not self._has_density:
+            return None
+        parts = conditionals(self.state, observations)
+        return np.concatenate([part.log_prob(observations.value[rows]) for rows, part in parts])
+
+    def assess(self, key: Key, held_out: Observations) -> contract.Assessment:
+        tables, crps, log_score = [], [], []
+        for rows, part in conditionals(self.state, held_out):
+            tables.append(summarise(part))
+            crps.append(part.crps(held_out.value[rows]))
+            log_score += [-part.log_prob(held_out.value[rows])] if self._has_density else []
+        scores = {name: np.concatenate(parts) for name, parts in (("crps", crps), ("log_score", log_score)) if parts}
+        return contract.Assessment(pd.concat(tables, ignore_index=True), contract.Predictive(None, None), scores)
+
+    @property
+    def _has_density(self) -> bool:
+        return self.state.margins.name != "empirical"
+
+
+def predict(
+    fit: Fit,
+    sites: pd.DataFrame,
+    *,
+    quantiles: Sequence[float] | None = None,
+    thresholds: Sequence[float] | None = None,
+) -> pd.DataFrame:
+    """The new sites' columns, with predictive means, medians, 95% intervals and a `status` for each.
+
+    `quantiles` and `thresholds` replace the settings of those names, which add columns.
+    """
+    layout = fit.state.layout
+    given = {
+        name: levels for name, levels in (("quantiles", quantiles), ("thresholds", thresholds)) if levels is not None
+    }
+    settings = parse_settings(Settings, layout.settings.model_dump() | given)
+    return Fit(replace(fit.state, layout=replace(layout, settings=settings))).predict_table(sites)
+
+
+def distribution(fit: Fit, sites: pd.DataFrame) -> Conditional:
+    """The whole predictive distribution of each row."""
+    rows = fit.read_sites(sites)
+    fit.check_sites(rows)
+    ((_, whole),) = conditionals(fit.state, rows, len(rows))
+    return whole
+
+
+def sample(
+    key: Key, fit: Fit, sites: pd.DataFrame, draws: int = _DEFAULT_DRAWS, *, conditional: bool = True
+) -> Float[np.ndarray, "draws rows"]:
+    """Joint draws of the rows. Unconditional draws ignore the observed values, but still follow the covariate."""
+    rows = fit.read_sites(sites)
+    fit.check_sites(rows)
+    return draw(key, fit.state, rows, draws, conditional)
+
+
+def density_arguments(fit: Fit) -> tuple[Params, Data]:
+    """The fitted parameters and the fitted rows' neighbourhoods, for `log_density`."""
+    return arguments_of(fit.state)

@@ -1,0 +1,79 @@
+"""Margins first, then the dependence of their normal scores."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jaxtyping import Bool
+
+from jaxcyl.arrays import Key
+from jaxcyl.errors import InputError
+from jaxcyl.inference.runtime import Progress, no_progress, require_float64, spread_over_cores
+from jaxcyl.models.st_vine.estimation import Estimation
+from jaxcyl.models.st_vine.fitted import Fit
+from jaxcyl.models.st_vine.margins import Margins
+from jaxcyl.models.st_vine.problem import Cells, Problem, fit_margins
+from jaxcyl.models.st_vine.settings import Sampler
+from jaxcyl.models.st_vine.state import State
+
+
+def fit(
+    key: Key,
+    problem: Problem,
+    sampler: Sampler | None = None,
+    *,
+    train: Bool[np.ndarray, " rows"] | None = None,
+    dependence_from: Fit | None = None,
+    progress: Progress = no_progress,
+) -> Fit:
+    """Fit to the rows in `train`. The key draws the subsamples.
+
+    `dependence_from` lends its copulas, and the covariances that its margins are kriged with.
+    """
+    require_float64()
+    layout, values = problem.layout, problem.values
+    if train is not None:
+        values = problem.panel.matrix(np.where(train, problem.observations.value, np.nan))
+    with spread_over_cores() as parallel_map:
+        progress("margins", 0, 1)
+        margins, scores = _training_margins(problem, values)
+        covariate_margins, covariate_scores = problem.covariate_margins_and_scores
+        progress("margins", 1, 1)
+        if dependence_from is None:
+            rng, rows = np.random.default_rng(np.asarray(jax.random.key_data(key))), len(problem.observations)
+            estimation = Estimation(layout, sampler or Sampler(), scores, covariate_scores, rows, parallel_map)
+            dependence, kept = estimation.run(rng, progress), {}
+        else:
+            dependence, kept = dependence_from.state.dependence, _lent_covariances(dependence_from.state, problem)
+        state = State(layout, values, scores, problem.covariates, margins, covariate_margins, dependence, kept)
+        if layout.settings.margins.at_new_sites == "kriging" and not kept:
+            found = {use: method.kriging.covariance for use, method in state.interpolations.items()}
+            state = replace(state, covariances=found)
+    return Fit(state)
+
+
+def _training_margins(problem: Problem, values: Cells) -> tuple[Margins, Cells]:
+    settings, seen = problem.layout.settings.margins, ~np.isnan(values)
+    used = seen.any(axis=0)
+    if used.sum() < problem.least_stations:
+        raise InputError(
+            f"validate.folds: a fit has {used.sum()} stations, and needs {problem.least_stations}. Use more folds."
+        )
+    whole = seen.sum(axis=0) == np.bincount(problem.panel.station)
+    # A station's margin depends on no other station, so leaving some out wholly needs no new fit.
+    if whole.all() or settings.at_new_sites == "own" or (whole[used].all() and not problem.layout.pooled):
+        margins, scores = problem.margins_and_scores
+        return margins if settings.at_new_sites == "own" else margins.only(used), np.where(seen, scores, np.nan)
+    return fit_margins(settings.family, values, problem.layout.pooled)
+
+
+def _lent_covariances(lender: State, problem: Problem) -> dict:
+    mine, theirs = problem.layout, lender.layout
+    if (mine.columns, mine.calendar) != (
+        theirs.columns,
+        theirs.calendar,
+    ) or mine.settings != theirs.settings.model_copy(
+        update={name: getattr(mine.settings, name) for name in ("margins", "quantiles", "thresholds")}
+    ):
+        raise InputError("dependence_from was fitted to other columns or times, or with other settings of the vine.")
+    return dict(lender.covariances) if mine.settings.margins == theirs.settings.margins else {}

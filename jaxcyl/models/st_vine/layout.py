@@ -1,0 +1,124 @@
+"""What a fit knows before it sees a value: settings, stations and calendar."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxcyl.data.columns import Columns
+from jaxcyl.data.observations import Observations
+from jaxcyl.data.panel import Panel
+from jaxcyl.data.times import Calendar
+from jaxcyl.errors import InputError
+from jaxcyl.models.st_vine.margins import MARGIN_FAMILIES
+from jaxcyl.models.st_vine.places import Places
+from jaxcyl.models.st_vine.settings import Settings
+from jaxcyl.spatial.grid import grid_over
+from jaxcyl.spatial.neighbours import interpolate
+
+_DEFAULT_LAGS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    settings: Settings
+    columns: Columns
+    calendar: Calendar
+    names: np.ndarray
+    places: Places
+
+    @property
+    def lags(self) -> int:
+        return min(_DEFAULT_LAGS, self.calendar.steps - 1) if self.settings.lags is None else self.settings.lags
+
+    @property
+    def pooled(self) -> bool:
+        return is_pooled(self.settings, self.columns)
+
+    @property
+    def unit(self) -> str:
+        return "km" if self.columns.geographic else "coordinate units"
+
+    @cached_property
+    def max_distance(self) -> float:
+        return self.settings.max_distance or self.places.diagonal / 3
+
+    def station_at(self, sites: Panel) -> Int[np.ndarray, " sites"]:
+        """For each site, the station that it is, or -1. It must have that station's place, and its name if any."""
+        places = Places(sites.coordinates, np.zeros(len(sites.names)), self.places.geographic)
+        apart, nearest = places.nearest(self.places, min(len(self.places), 8), unit=self.max_distance)
+        same = apart <= 1e-7 * self.max_distance
+        if self.columns.site is not None:
+            same &= (self.names[nearest] == sites.names[:, None]) & (self.columns.site in sites.rows.table.frame)
+        return np.where(same.any(axis=1), nearest[np.arange(len(places)), same.argmax(axis=1)], -1)
+
+    def check_sites(self, rows: Observations) -> None:
+        sites = Panel.of(rows, self.calendar)
+        places = places_of(sites)
+        read_covariate(rows, self.settings)
+        if self.settings.margins.at_new_sites == "own":
+            rows.refuse_any(
+                self.station_at(sites)[sites.station] < 0,
+                self.columns.site
+                if self.columns.site in rows.table.frame
+                else next(iter(self.columns.coordinates.values())),
+                "is not a fitted station, so it has no margin of its own. Set model.margins.at_new_sites to kriging",
+            )
+        if places.nearest(self.places, 1, unit=self.max_distance)[0].min() > max(
+            self.places.diagonal, self.max_distance
+        ):
+            known = self.places.coordinates
+            spans = zip(self.columns.coordinates.values(), known.min(axis=0), known.max(axis=0), strict=True)
+            raise InputError(
+                f"All {len(places)} sites of {rows.table.source} lie far from the stations, which have "
+                + " and ".join(f"{name} from {low:.6g} to {high:.6g}" for name, low, high in spans)
+                + ". Give coordinates in the same unit."
+            )
+
+    def grid(self, cells: int, covariates: Float[np.ndarray, "steps stations"] | None) -> pd.DataFrame:
+        """A grid at the last time, with altitude and covariate interpolated from the stations."""
+        columns, projection = self.columns, self.places.projection
+        stations = projection.to_unit(self.places.coordinates)
+        points = grid_over(stations, cells)
+        frame = pd.DataFrame(projection.from_unit(points), columns=list(columns.coordinates.values()))
+        if columns.time is not None:
+            frame[columns.time] = self.calendar.labels(np.array([self.calendar.steps - 1]))[0]
+        last = None if covariates is None else covariates[-1]
+        for name, known in ((columns.altitude, self.places.altitude), (columns.covariate, last)):
+            if name is not None and known is not None and name not in frame:
+                seen = ~np.isnan(known)
+                frame[name] = interpolate(stations[seen], known[seen, None], points)[:, 0]
+        return frame
+
+
+def is_pooled(settings: Settings, columns: Columns) -> bool:
+    return columns.time is None if settings.margins.pooled is None else settings.margins.pooled
+
+
+def covariate_family(settings: Settings) -> str:
+    return settings.margins.covariate_family or settings.margins.family
+
+
+def places_of(panel: Panel) -> Places:
+    """An altitude that no row of a site gives is NaN."""
+    columns, altitude = panel.rows.columns, np.zeros(len(panel.names))
+    if columns.altitude is not None:
+        altitude = panel.station_covariates({columns.altitude: "data.altitude"}, ())[columns.altitude].to_numpy()
+    return Places(panel.coordinates, altitude, columns.geographic)
+
+
+def read_covariate(rows: Observations, settings: Settings) -> Float[np.ndarray, " rows"]:
+    """0 for every row if the data have no covariate."""
+    if (column := rows.columns.covariate) is None:
+        return np.zeros(len(rows))
+    covariate = rows.table.numbers(column, "data.covariate")[rows.index]
+    refuse_negative(rows, covariate, column, covariate_family(settings), "covariate_family")
+    return covariate
+
+
+def refuse_negative(rows: Observations, values: np.ndarray, column: str, family: str, key: str) -> None:
+    if MARGIN_FAMILIES[family].positive:
+        remedy = f"List it under data.missing, or set model.margins.{key} to gev or empirical"
+        rows.refuse_any(values < 0, column, f"is negative, which a {family} margin does not allow. {remedy}")

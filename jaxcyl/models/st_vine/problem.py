@@ -1,0 +1,154 @@
+"""Set-up: from checked rows to stations by times, in NumPy and SciPy alone."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxcyl.data.observations import Observations
+from jaxcyl.data.panel import Panel, stations_of
+from jaxcyl.errors import InputError
+from jaxcyl.models.st_vine.checks import check_settings, data_warnings
+from jaxcyl.models.st_vine.correlogram import MIN_PAIRS, make_bins
+from jaxcyl.models.st_vine.layout import Layout, covariate_family, is_pooled, places_of, read_covariate, refuse_negative
+from jaxcyl.models.st_vine.margins import MIN_VALUES, Margins, can_have_margin, without_zeros
+from jaxcyl.models.st_vine.settings import Settings
+
+Cells = Float[np.ndarray, "steps stations"]
+
+MIN_ROWS = MIN_PAIRS
+MIN_STATIONS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The usable rows on their calendar. The margins of whole stations are fitted once, for every fold."""
+
+    panel: Panel
+    layout: Layout
+    values: Cells
+    covariates: Cells | None
+    warnings: list[str]
+
+    @property
+    def observations(self) -> Observations:
+        return self.panel.rows
+
+    @cached_property
+    def margins_and_scores(self) -> tuple[Margins, Cells]:
+        return fit_margins(self.layout.settings.margins.family, self.values, self.layout.pooled)
+
+    @cached_property
+    def covariate_margins_and_scores(self) -> tuple[Margins, Cells] | tuple[None, None]:
+        if self.covariates is None:
+            return None, None
+        return fit_margins(covariate_family(self.layout.settings), self.covariates, self.layout.pooled)
+
+    def describe(self) -> dict[str, str]:
+        layout, settings, calendar = self.layout, self.layout.settings, self.layout.calendar
+        times = f"{calendar.steps:,} times in steps of {calendar.spacing}" if layout.columns.time else "no time"
+        at_new_sites = f"by station, {settings.margins.at_new_sites} at new sites"
+        return {
+            "stations": f"{len(layout.places):,}, {times}",
+            "margins": f"{settings.margins.family}, {'pooled' if layout.pooled else at_new_sites}",
+            "vine": f"{settings.neighbours} neighbours from lags 0 to {layout.lags}"
+            + (f", and {layout.columns.covariate}" if layout.columns.covariate else ""),
+            "bins": f"{settings.bins}, up to {layout.max_distance:.4g} {layout.unit}",
+            "families": ", ".join(settings.families),
+        }
+
+    def check_training_rows(self, count: int, key: str) -> None:
+        at_most = np.searchsorted(np.cumsum(np.sort(np.bincount(self.panel.station))), count, side="right")
+        if count < MIN_ROWS or at_most < self.least_stations:
+            raise InputError(
+                f"{key}: a fit would have {count} rows at {at_most} stations or fewer, and st_vine needs {MIN_ROWS} "
+                f"at {self.least_stations}. Use more folds, or fewer model.neighbours."
+            )
+
+    @property
+    def least_stations(self) -> int:
+        """Enough for a centre to find its neighbours at the other stations."""
+        return max(MIN_STATIONS, 1 + -(-self.layout.settings.neighbours // (self.layout.lags + 1)))
+
+    def check_sites(self, sites: Observations) -> None:
+        self.layout.check_sites(sites)
+
+    def grid(self, cells: int) -> pd.DataFrame:
+        return self.layout.grid(cells, self.covariates)
+
+
+def fit_margins(family: str, values: Cells, pooled: bool) -> tuple[Margins, Cells]:
+    """The stations' margins, and the normal scores of their values."""
+    margins = Margins.fit(family, values.T, pooled)
+    return margins, margins.observed_scores(without_zeros(family, values.T, pooled).T)
+
+
+def prepare(observations: Observations, settings: Settings | None = None) -> Problem:
+    """Check the rows and settings, and drop and count the rows that cannot be used."""
+    settings, columns = settings or Settings(), observations.columns
+    check_settings(settings, columns)
+    panel = Panel.of(_usable_rows(observations, settings))
+    layout = Layout(settings, columns, panel.calendar, panel.names, places_of(panel))
+    values, covariates = panel.matrix(panel.rows.value), None
+    if columns.covariate is not None:
+        given = panel.matrix(read_covariate(panel.rows, settings))
+        covariates = without_zeros(covariate_family(settings), given, pooled=True)
+    problem = Problem(panel, layout, values, covariates, data_warnings(layout, values))
+    _check_data(problem)
+    return problem
+
+
+def _usable_rows(rows: Observations, settings: Settings) -> Observations:
+    columns = rows.columns
+    refuse_negative(rows, rows.value, str(columns.value), settings.margins.family, "family")
+    rows = rows.drop(np.isnan(rows.value), "missing_value")
+    if columns.covariate is not None:
+        rows = rows.drop(np.isnan(read_covariate(rows, settings)), "missing_covariate")
+    rows.require(MIN_ROWS, "st_vine")
+    if columns.altitude is not None:
+        panel = Panel.of(rows)
+        rows = rows.drop(np.isnan(places_of(panel).altitude)[panel.station], "missing_altitude")
+        rows.require(MIN_ROWS, "st_vine")
+    if np.ptp(rows.value) == 0:
+        raise InputError(f"{rows.table.source}, column '{columns.value}' is constant. Name a column that varies.")
+    if not is_pooled(settings, columns):
+        by_station = pd.Series(rows.value).groupby(stations_of(rows)[0])
+        short, constant = by_station.transform("size") < MIN_VALUES, by_station.transform("nunique") == 1
+        if short.all():
+            raise InputError(
+                f"model.margins.pooled: no station has the {MIN_VALUES} values that a margin of its own needs. "
+                "Set it to true."
+            )
+        rows = rows.drop(short.to_numpy(), "short_series").drop(constant[~short].to_numpy(), "constant_series")
+        rows.require(MIN_ROWS, "st_vine")
+    return rows
+
+
+def _check_data(problem: Problem) -> None:
+    layout, rows = problem.layout, problem.observations
+    settings, columns, source = layout.settings, layout.columns, rows.table.source
+    if layout.lags >= layout.calendar.steps:
+        raise InputError(f"model.lags: {layout.lags} lags need more than the {layout.calendar.steps} times. Use fewer.")
+    if len(layout.places) < problem.least_stations:
+        raise InputError(
+            f"model.neighbours: {source} has {len(layout.places)} usable stations, and {settings.neighbours} "
+            f"neighbours from lags 0 to {layout.lags} need {problem.least_stations}. Use fewer, or add stations."
+        )
+    if not layout.places.diagonal:
+        raise InputError(f"{source}: all stations are at one place. Check the coordinate columns.")
+    if columns.altitude is not None and not np.ptp(layout.places.altitude):
+        raise InputError(f"data.altitude: the column '{columns.altitude}' is constant. Remove the key.")
+    if problem.covariates is not None:
+        if np.nanmin(problem.covariates) == np.nanmax(problem.covariates):
+            raise InputError(f"data.covariate: the column '{columns.covariate}' is constant. Remove the key.")
+        if not layout.pooled:
+            rows.refuse_any(
+                ~can_have_margin(problem.covariates.T)[problem.panel.station],
+                str(columns.covariate),
+                "never changes at its station, so it has no margin there. Set model.margins.pooled to true",
+            )
+    make_bins(
+        layout.places, ~np.isnan(problem.values), settings.bins, layout.max_distance, settings.altitude_scale or 0
+    )

@@ -1,0 +1,123 @@
+"""A fit's part of the summary, and its tables."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from jaxcyl.copulas import FAMILIES, AnyCopula, CVine
+from jaxcyl.models.contract import Report
+from jaxcyl.models.st_vine.correlogram import MIN_PAIRS
+from jaxcyl.models.st_vine.first_tree import TauCopulas
+from jaxcyl.models.st_vine.margin_families import GEV_SHAPES
+from jaxcyl.models.st_vine.margins import SCORE_LIMIT, Margins
+from jaxcyl.models.st_vine.state import State
+from jaxcyl.models.st_vine.vine import UpperVine
+
+_WEAK_TAU = 0.05
+
+
+def make_report(state: State) -> Report:
+    dependence = state.dependence
+    tables = {"margins": _margins_table(state), "correlogram": _correlogram_table(state)}
+    if dependence.covariate is not None:
+        starts = state.layout.calendar.labels(dependence.covariate.bounds[:-1])
+        tables["covariate"] = pd.DataFrame({"period": [*starts, "all"], **_described(dependence.covariate.copulas)})
+    if dependence.upper is not None:
+        tables["vine"] = _vine_table(state, dependence.upper)
+    titles = {"correlogram": "Bins", "covariate": "Covariate", "vine": "Upper vine"}
+    families = {name: dict(Counter(tables[name].family).most_common()) for name in titles if name in tables}
+    headline = [
+        f"{titles[name]}: " + ", ".join(f"{count} {family}" for family, count in counts.items())
+        for name, counts in families.items()
+    ]
+    # The stages' errors add up in ways that no Hessian shows, so there are no standard errors.
+    unknown = dict.fromkeys(("sd", "lower", "upper"), np.nan)
+    parameters = {name: {"estimate": float(value), **unknown} for name, value in _estimates(state).items()}
+    diagnostics = {"converged": state.converged}
+    return Report(
+        parameters, diagnostics, {}, _warnings(state), {"families": families}, tables=tables, headline=headline
+    )
+
+
+def _estimates(state: State) -> dict[str, float]:
+    pair, covariate = state.dependence.pair, state.dependence.covariate
+    estimates = {f"tau[lag {lag}]": tau for lag, tau in enumerate(pair.copulas.tau[:, 0])}
+    estimates |= {f"range[lag {lag}]": reach for lag, reach in enumerate(pair.ranges)}
+    if state.layout.columns.altitude is not None:
+        estimates["altitude_scale"] = pair.altitude_scale
+    if covariate is not None:
+        estimates["covariate_tau"] = covariate.copulas.tau[-1]
+    return estimates | {f"margin_{name}": np.nanmedian(values) for name, values in _columns(state.margins).items()}
+
+
+def _columns(margins: Margins) -> dict[str, np.ndarray]:
+    if margins.name == "empirical":
+        scores = {"lower": -1.959964, "median": 0.0, "upper": 1.959964}
+        return {name: margins.quantile(np.full(len(margins.parameters), score)) for name, score in scores.items()}
+    return dict(zip(margins.family.names, margins.parameters.T, strict=True))
+
+
+def _margins_table(state: State) -> pd.DataFrame:
+    columns = {"site": state.layout.names, "values": np.sum(~np.isnan(state.values), axis=0), **_columns(state.margins)}
+    if state.covariate_margins is not None:
+        columns |= {f"covariate_{name}": values for name, values in _columns(state.covariate_margins).items()}
+    return pd.DataFrame(columns | {"converged": ~state.unconverged_margins})
+
+
+def _correlogram_table(state: State) -> pd.DataFrame:
+    correlogram = state.dependence.correlogram
+    lag, number = np.indices(correlogram.tau.shape).reshape(2, -1)
+    measured = {"pairs": correlogram.pairs.ravel(), "empirical_tau": correlogram.tau.ravel()}
+    fitted = _described(state.dependence.pair.copulas.at(lag, number + 1))
+    return pd.DataFrame({"lag": lag, "bin": number + 1, "distance": correlogram.distance[number], **measured, **fitted})
+
+
+def _vine_table(state: State, upper: UpperVine) -> pd.DataFrame:
+    dependence = state.dependence
+    neighbours = [f"neighbour_{rank + 1}" for rank in range(dependence.neighbours)]
+    members = np.array(["covariate"] * (dependence.covariate is not None) + neighbours)
+    roots, others = (index[: len(upper.family)] for index in CVine.edges(len(members)))
+    tau = np.asarray(AnyCopula(*upper, dependence.families).tau)
+    described = _described(TauCopulas(upper.family, upper.rotation, tau, upper.df))
+    edges = {"tree": roots + 1, "root": members[roots], "member": members[others]}
+    return pd.DataFrame({**edges, **described, "parameter": upper.parameter})
+
+
+def _described(copulas: TauCopulas) -> dict[str, np.ndarray]:
+    family = np.array(FAMILIES)[copulas.family]
+    df = np.where(family == "student_t", copulas.df, np.nan)
+    return {"tau": copulas.tau, "family": family, "rotation": copulas.rotation, "df": df}
+
+
+def _warnings(state: State) -> list[str]:
+    names, dependence, warnings = state.layout.names, state.dependence, []
+
+    def stations(chosen: np.ndarray) -> str:
+        if state.layout.pooled:
+            return "the pooled stations"
+        return f"{chosen.sum()} of the stations ({', '.join(names[chosen][:5])}{', ...' * bool(chosen.sum() > 5)})"
+
+    if (failed := state.unconverged_margins).any():
+        warnings.append(f"The margins of {stations(failed)} did not converge. Try model.margins.family: empirical.")
+    if not dependence.converged:
+        warnings.append("A copula of the upper vine did not converge. Try fewer model.trees or model.families.")
+    if state.margins.name == "gev":
+        shape, (low, high) = state.margins.parameters[:, 2], GEV_SHAPES
+        if (bounded := (shape < low + 0.01) | (shape > high - 0.01)).any():
+            warnings.append(
+                f"The GEV shape of {stations(bounded)} is at a limit, {low} or {high}. "
+                "Another model.margins.family may fit better."
+            )
+    if clipped := int(np.sum(abs(state.scores) == SCORE_LIMIT)):
+        warnings.append(
+            f"{clipped:,} values lie so far out in their margin that their normal score was set to ±{SCORE_LIMIT:g}."
+        )
+    if abs(dependence.pair.copulas.tau).max() < _WEAK_TAU:
+        warnings.append("Neighbouring values are hardly correlated, so the predictions are close to the margins.")
+    if dependence.covariate is not None and (thin := dependence.covariate.thin_periods):
+        warnings.append(
+            f"{thin} periods have under {MIN_PAIRS} rows, and take the covariate copula of the whole time. "
+            "Raise model.covariate_period."
+        )
+    return warnings

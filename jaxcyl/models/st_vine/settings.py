@@ -1,0 +1,68 @@
+"""The settings of `st_vine`."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, field_validator
+
+from jaxcyl import settings as base
+
+CopulaFamily = Literal["independence", "gaussian", "student_t", "clayton", "gumbel", "frank", "joe"]
+MarginFamily = Literal["gev", "lognormal", "gamma", "empirical"]
+
+
+class MarginSettings(base.Settings):
+    family: MarginFamily = "gev"
+    covariate_family: MarginFamily | None = None
+    """None is the value's family."""
+    pooled: bool | None = None
+    """One margin for all stations. None pools them when the data have no time."""
+    at_new_sites: Literal["kriging", "lm_idw", "idw", "own"] = "kriging"
+
+
+class Settings(base.Settings):
+    """The `model` section."""
+
+    name: Literal["st_vine"] = "st_vine"
+    neighbours: int = Field(9, ge=1, le=30)
+    lags: int | None = Field(None, ge=0, le=100)
+    """None is 4, or 0 without time."""
+    bins: int = Field(40, ge=1, le=500)
+    max_distance: float | None = Field(None, gt=0)
+    """Where the bins end. None is a third of the diagonal of the stations' bounding box."""
+    degree: int | None = Field(3, ge=0, le=6)
+    """Of the correlation functions. None follows the bins themselves."""
+    altitude_scale: float | None = Field(None, ge=0)
+    """The distance that one unit of altitude counts as. None estimates it."""
+    covariate_period: int | None = Field(None, ge=1)
+    families: tuple[CopulaFamily, ...] = ("gaussian", "student_t", "clayton", "gumbel", "frank", "joe")
+    rotations: bool = True
+    criterion: Literal["aic", "bic", "log_likelihood"] = "aic"
+    trees: int | None = Field(None, ge=0)
+    """Of the upper vine. None keeps them all."""
+    margins: MarginSettings = MarginSettings()
+    quantiles: tuple[Annotated[float, Field(gt=0, lt=1)], ...] = ()
+    thresholds: tuple[float, ...] = ()
+
+    @field_validator("families", "quantiles", "thresholds", mode="before")
+    @classmethod
+    def _as_list(cls, given: object) -> object:
+        return [given] if isinstance(given, str | int | float) else given
+
+    @field_validator("families")
+    @classmethod
+    def _some_dependence(cls, families: tuple[str, ...]) -> tuple[str, ...]:
+        if not set(families) - {"independence"}:
+            raise ValueError("list at least one family other than independence, such as [gaussian, gumbel].")
+        return tuple(dict.fromkeys(families))
+
+
+class Sampler(base.Settings):
+    """The `sampler` section: how many observations, drawn at random, each step of the fit may use."""
+
+    method: Literal["sequential"] = "sequential"
+    correlogram_pairs: int = Field(100_000, ge=100)
+    """For Kendall's tau of a bin and lag."""
+    selection_pairs: int = Field(2000, ge=100)
+    """For the family of a bin and lag, or of a period of the covariate copula."""
+    neighbourhoods: int = Field(10_000, ge=100)
+    """For the upper vine."""

@@ -1,0 +1,115 @@
+"""A fit as the groups of fit.nc."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+
+import numpy as np
+import xarray as xr
+
+from jaxcyl.data.columns import Columns
+from jaxcyl.data.times import Calendar
+from jaxcyl.models.st_vine.correlogram import Correlogram
+from jaxcyl.models.st_vine.dependence import Dependence
+from jaxcyl.models.st_vine.first_tree import CovariateCopula, SpaceTimeCopula, TauCopulas
+from jaxcyl.models.st_vine.layout import Layout
+from jaxcyl.models.st_vine.margins import Margins
+from jaxcyl.models.st_vine.places import Places
+from jaxcyl.models.st_vine.settings import Settings
+from jaxcyl.models.st_vine.state import State
+from jaxcyl.models.st_vine.vine import UpperVine
+from jaxcyl.spatial.variogram import Covariance
+
+_CELLS = ("step", "station")
+
+
+def state_to_groups(state: State) -> dict[str, xr.Dataset]:
+    layout = state.layout
+    variables = {
+        "coordinates": (("station", "axis"), layout.places.coordinates),
+        "altitude": ("station", layout.places.altitude),
+        "values": (_CELLS, state.values),
+        "scores": (_CELLS, state.scores),
+    }
+    if state.covariates is not None:
+        variables["covariates"] = (_CELLS, state.covariates)
+    attrs = {
+        "names": json.dumps(layout.names.tolist()),
+        "settings": layout.settings.model_dump_json(),
+        "columns": layout.columns.model_dump_json(include=set(Columns.model_fields)),
+        "calendar": json.dumps(asdict(layout.calendar)),
+        "covariances": json.dumps({use: np.array(fields).tolist() for use, fields in state.covariances.items()}),
+    }
+    for name, margins in (("margins", state.margins), ("covariate_margins", state.covariate_margins)):
+        if margins is not None:
+            variables[name] = (("station", f"{name}_parameter"), margins.parameters)
+            attrs[name] = json.dumps(
+                {"family": margins.name, "unconverged": np.flatnonzero(~margins.converged).tolist()}
+            )
+    return {"stations": xr.Dataset(variables, attrs=attrs), "dependence": _dependence_to_dataset(state.dependence)}
+
+
+def state_from_groups(groups: Mapping[str, xr.Dataset]) -> State:
+    group = groups["stations"]
+    columns = Columns.model_validate_json(group.attrs["columns"])
+    layout = Layout(
+        Settings.model_validate_json(group.attrs["settings"]),
+        columns,
+        Calendar(**json.loads(group.attrs["calendar"])),
+        np.array(json.loads(group.attrs["names"]), dtype=object),
+        Places(group["coordinates"].to_numpy(), group["altitude"].to_numpy(), columns.geographic),
+    )
+
+    def margins(name: str) -> Margins:
+        about = json.loads(group.attrs[name])
+        converged = ~np.isin(np.arange(len(layout.names)), about["unconverged"])
+        return Margins(about["family"], group[name].to_numpy(), converged)
+
+    covariances = json.loads(group.attrs["covariances"])
+    return State(
+        layout,
+        group["values"].to_numpy(),
+        group["scores"].to_numpy(),
+        group["covariates"].to_numpy() if "covariates" in group else None,
+        margins("margins"),
+        margins("covariate_margins") if "covariate_margins" in group else None,
+        _dependence_from_dataset(groups["dependence"]),
+        {use: Covariance(*np.array(fields)) for use, fields in covariances.items()},
+    )
+
+
+def _dependence_to_dataset(dependence: Dependence) -> xr.Dataset:
+    correlogram, pair, covariate = dependence.correlogram, dependence.pair, dependence.covariate
+    variables = {
+        "bin_distance": ("bin", correlogram.distance),
+        "bin_tau": (("lag", "bin"), correlogram.tau),
+        "bin_pairs": (("lag", "bin"), correlogram.pairs),
+        "knots": ("knot", pair.knots),
+        **{name: (("lag", "knot"), field) for name, field in pair.copulas._asdict().items()},
+    }
+    attrs = {
+        "neighbours": dependence.neighbours,
+        "families": json.dumps(dependence.families),
+        "altitude_scale": pair.altitude_scale,
+        "converged": int(dependence.converged),
+    }
+    if covariate is not None:
+        variables |= {f"covariate_{name}": ("period", field) for name, field in covariate.copulas._asdict().items()}
+        variables["period_bounds"], attrs["thin_periods"] = ("period", covariate.bounds), covariate.thin_periods
+    if dependence.upper is not None:
+        variables |= {f"upper_{name}": ("edge", field) for name, field in dependence.upper._asdict().items()}
+    return xr.Dataset(variables, attrs=attrs)
+
+
+def _dependence_from_dataset(group: xr.Dataset) -> Dependence:
+    arrays = {str(name): variable.to_numpy() for name, variable in group.data_vars.items()}
+    neighbours, families = int(group.attrs["neighbours"]), tuple(json.loads(group.attrs["families"]))
+    copulas = TauCopulas._make(arrays[name] for name in TauCopulas._fields)
+    pair, covariate, upper = SpaceTimeCopula(arrays["knots"], copulas, float(group.attrs["altitude_scale"])), None, None
+    if "period_bounds" in arrays:
+        copulas = TauCopulas._make(arrays[f"covariate_{name}"] for name in TauCopulas._fields)
+        covariate = CovariateCopula(arrays["period_bounds"], copulas, int(group.attrs["thin_periods"]))
+    if "upper_family" in arrays:
+        upper = UpperVine._make(arrays[f"upper_{name}"] for name in UpperVine._fields)
+    correlogram = Correlogram(arrays["bin_distance"], arrays["bin_tau"], arrays["bin_pairs"])
+    return Dependence(neighbours, families, correlogram, pair, covariate, upper, bool(group.attrs["converged"]))

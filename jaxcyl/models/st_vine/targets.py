@@ -1,0 +1,78 @@
+"""Rows to predict, with their margins and the score of their covariate."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxcyl.data.observations import Observations
+from jaxcyl.data.panel import Panel
+from jaxcyl.models.st_vine.layout import places_of, read_covariate
+from jaxcyl.models.st_vine.margins import Margins
+from jaxcyl.models.st_vine.new_margins import Guess
+from jaxcyl.models.st_vine.places import Places
+from jaxcyl.models.st_vine.state import State
+
+_LEAST_COVER = 0.75
+"""A site's covariate gets its own margin if it has this share of the median station's times."""
+
+
+class Targets(NamedTuple):
+    places: Places
+    margins: Margins
+    shift_sd: Float[np.ndarray, " sites"]
+    borrowed: Bool[np.ndarray, " sites"]
+    """Whether the covariate's margin is interpolated."""
+    site: Int[np.ndarray, " rows"]
+    step: Int[np.ndarray, " rows"]
+    covariate_score: Float[np.ndarray, " rows"]
+    usable: Bool[np.ndarray, " rows"]
+    """Rows without covariate or altitude are not. They hold stand-ins, so that they can be computed with the rest."""
+
+
+def place(state: State, rows: Observations) -> Targets:
+    """Only the rows' places, times, altitudes and covariates are read."""
+    layout = state.layout
+    sites = Panel.of(rows, layout.calendar)
+    given, covariate = places_of(sites), read_covariate(rows, layout.settings)
+    usable = ~np.isnan(covariate + given.altitude[sites.station])
+    places = Places(given.coordinates, np.nan_to_num(given.altitude), given.geographic)
+    station = np.zeros(len(places), int) if layout.pooled else layout.station_at(sites)
+
+    own, score, borrowed = None, np.zeros(len(rows)), np.zeros(len(places), bool)
+    if state.covariate_margins is not None and state.covariates is not None:
+        if state.covariate_margins.family.positive:
+            covariate = np.where(covariate == 0, np.nanmin(state.covariates), covariate)
+        own = margins = _own_covariate_margins(state.covariate_margins, state.covariates, sites, station, covariate)
+        if (borrowed := ~own.known).any():
+            margins = own.otherwise(state.interpolations["covariate"].at(places).margins)
+        score = np.nan_to_num(margins[sites.station].observed_scores(covariate))
+    return Targets(places, *_margins(state, places, station, own), borrowed, sites.station, sites.step, score, usable)
+
+
+def _own_covariate_margins(
+    fitted: Margins, record: np.ndarray, sites: Panel, station: np.ndarray, covariate: np.ndarray
+) -> Margins:
+    """A fitted station's, or one from the site's rows if they cover most of the fitted times."""
+    margins = fitted[station].only(station >= 0)
+    inside = (sites.step >= 0) & (sites.step < len(record)) & ~np.isnan(covariate) & (station < 0)[sites.station]
+    covered = np.bincount(
+        np.unique((sites.station * len(record) + sites.step)[inside]) // len(record), minlength=len(station)
+    )
+    enough = covered >= _LEAST_COVER * np.median(np.sum(~np.isnan(record), axis=0))
+    if enough.any():
+        series, rows = np.full((enough.sum(), len(record)), np.nan), inside & enough[sites.station]
+        series[np.cumsum(enough)[sites.station[rows]] - 1, sites.step[rows]] = covariate[rows]
+        found = Margins.fit(fitted.name, series)
+        margins.parameters[enough] = found.only(found.converged).parameters
+    return margins
+
+
+def _margins(state: State, places: Places, station: np.ndarray, covariate: Margins | None) -> Guess:
+    margins, shift_sd = state.margins[station].only(station >= 0), np.zeros(len(places))
+    informed = np.zeros(len(places), bool) if covariate is None else covariate.known
+    for use, wanted in (("value", ~margins.known & ~informed), ("value_given_covariate", ~margins.known & informed)):
+        if wanted.any():
+            guess = state.interpolations[use].at(places[wanted], None if covariate is None else covariate[wanted])
+            margins.parameters[wanted], shift_sd[wanted] = guess.margins.parameters, guess.shift_sd
+    return Guess(margins, shift_sd)
