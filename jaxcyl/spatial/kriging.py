@@ -53,7 +53,7 @@ class Kriging:
         if not len(values) or not all(np.isfinite(array).all() for array in (coordinates, values, covariates)):
             raise ValueError("Kriging needs at least one station, and finite coordinates, values and covariates.")
         if covariance is None:
-            design = _Trend.learn(covariates).design(covariates)
+            design = Trend.learn(covariates).design(covariates)
             covariance = estimate_covariance(coordinates, geographic, values, design)
         return cls(coordinates, geographic, values, covariates, covariance)
 
@@ -97,8 +97,8 @@ class Kriging:
         return cls(coordinates, bool(group.attrs["geographic"]), values, covariates, covariance)
 
     @cached_property
-    def _trend(self) -> "_Trend":
-        return _Trend.learn(self.covariates)
+    def _trend(self) -> "Trend":
+        return Trend.learn(self.covariates)
 
     @cached_property
     def _systems(self) -> list["_System"]:
@@ -110,7 +110,7 @@ class Kriging:
         ]
 
 
-class _Trend(NamedTuple):
+class Trend(NamedTuple):
     """The covariates that the stations can support, earlier ones first, with their scaling."""
 
     used: list[int]
@@ -118,7 +118,7 @@ class _Trend(NamedTuple):
     sd: Float[np.ndarray, " used"]
 
     @classmethod
-    def learn(cls, covariates: Covariates) -> "_Trend":
+    def learn(cls, covariates: Covariates) -> "Trend":
         centred, used = covariates - covariates.mean(axis=0), list[int]()
         for index, column in enumerate(centred.T):
             rest = column - centred[:, used] @ np.linalg.lstsq(centred[:, used], column)[0]

@@ -1,0 +1,117 @@
+"""The skew-t distribution of Fernández and Steel (1998).
+
+The plain functions are for its standard form, with mode 0: f(x) = 2 / (γ + 1/γ) · t_df(x / γ if x ≥ 0, else γ x).
+`skew` is γ > 0: a share γ² / (1 + γ²) of the mass lies above the mode, and γ = 1 is Student's t.
+"""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, ArrayLike, Float
+from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.util import promote_shapes, validate_sample
+
+from jaxcyl.arrays import Key
+from jaxcyl.distributions import student_t
+
+Values = Float[Array, "..."]
+
+
+def log_pdf(x: ArrayLike, skew: ArrayLike, df: ArrayLike) -> Values:
+    skew = jnp.asarray(skew)
+    return student_t.log_pdf(_folded(x, skew), df) + math.log(2) - jnp.log(skew + 1 / skew)
+
+
+def mean(skew: ArrayLike, df: ArrayLike) -> Values:
+    """(γ - 1/γ) E|T| for df > 1, where E|T| = 2 df t_df(0) / (df - 1)."""
+    skew, df = jnp.asarray(skew), jnp.asarray(df)
+    return (skew - 1 / skew) * 2 * jnp.exp(student_t.log_pdf(0.0, df)) / (1 - 1 / df)
+
+
+def to_score(x: ArrayLike, skew: ArrayLike, df: ArrayLike) -> Values:
+    """Φ⁻¹(F(x)), accurate in both tails."""
+    tail = _beyond(x, skew, df)
+    return jnp.where(jnp.asarray(x) < 0, 1, -1) * ndtri(jnp.maximum(tail, jnp.finfo(tail.dtype).tiny))
+
+
+def from_score(score: ArrayLike, skew: ArrayLike, df: ArrayLike) -> Values:
+    """F⁻¹(Φ(score)), accurate in both tails."""
+    score = jnp.asarray(score) * 1.0
+    return _quantile(ndtr(score), ndtr(-score), skew, df)
+
+
+def _folded(x: ArrayLike, skew: ArrayLike) -> Values:
+    """The point of Student's t, at or below 0, that x corresponds to."""
+    x = jnp.asarray(x)
+    return x * jnp.where(x < 0, skew, -1 / jnp.asarray(skew))
+
+
+def _beyond(x: ArrayLike, skew: ArrayLike, df: ArrayLike) -> Values:
+    """The mass further from the mode than x, on its side."""
+    square = jnp.square(skew)
+    return 2 * jnp.where(jnp.asarray(x) < 0, 1, square) / (1 + square) * student_t.cdf(_folded(x, skew), df)
+
+
+def _quantile(lower: Values, upper: Values, skew: ArrayLike, df: ArrayLike) -> Values:
+    skew = jnp.asarray(skew)
+    below = lower < 1 / (1 + skew**2)
+    folded = student_t.quantile(jnp.where(below, lower, upper / skew**2) * (1 + skew**2) / 2, df)
+    return folded * jnp.where(below, 1 / skew, -skew)
+
+
+class SkewT(Distribution):
+    """loc + scale · X, where X is Fernández and Steel's skew-t with `df` ≥ 1 and γ = `skew`. `loc` is the mode."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {
+        "df": constraints.greater_than_eq(1),
+        "skew": constraints.positive,
+        "loc": constraints.real,
+        "scale": constraints.positive,
+    }
+    reparametrized_params: ClassVar[list[str]] = ["df", "skew", "loc", "scale"]
+    support = constraints.real
+
+    def __init__(
+        self,
+        df: ArrayLike,
+        skew: ArrayLike = 1.0,
+        loc: ArrayLike = 0.0,
+        scale: ArrayLike = 1.0,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        self.df, self.skew, self.loc, self.scale = promote_shapes(df, skew, loc, scale)
+        super().__init__(lax.broadcast_shapes(*map(jnp.shape, (df, skew, loc, scale))), validate_args=validate_args)
+
+    def sample(self, key: Key, sample_shape: tuple[int, ...] = ()) -> Values:
+        scores = jax.random.normal(key, sample_shape + self.batch_shape)
+        return self.loc + self.scale * from_score(scores, self.skew, self.df)
+
+    @validate_sample
+    def log_prob(self, value: ArrayLike) -> Values:
+        return log_pdf((value - self.loc) / self.scale, self.skew, self.df) - jnp.log(self.scale)
+
+    def cdf(self, value: ArrayLike) -> Values:
+        x = (value - self.loc) / self.scale
+        tail = _beyond(x, self.skew, self.df)
+        return jnp.where(x < 0, tail, 1 - tail)
+
+    def icdf(self, q: ArrayLike) -> Values:
+        q = jnp.asarray(q) * 1.0
+        return self.loc + self.scale * _quantile(q, 1 - q, self.skew, self.df)
+
+    @property
+    def mean(self) -> Values:
+        """NaN at df = 1."""
+        return jnp.where(self.df > 1, self.loc + self.scale * mean(self.skew, self.df), jnp.nan)
+
+    @property
+    def variance(self) -> Values:
+        """Infinite up to df = 2."""
+        skew, df = jnp.asarray(self.skew), jnp.asarray(self.df)
+        standard = (skew**2 - 1 + 1 / skew**2) / (1 - 2 / df) - mean(skew, df) ** 2
+        return jnp.broadcast_to(jnp.where(df > 2, self.scale**2 * standard, jnp.inf), self.batch_shape)

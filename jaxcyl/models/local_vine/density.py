@@ -1,0 +1,142 @@
+"""The weighted composite log-likelihood, as one pure function of the parameters and the data."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxcyl.arrays import AnyArray
+from jaxcyl.copulas import FAMILIES, AnyCopula, CVine
+
+VINES_PER_BLOCK = 16
+TAU_TERMS = 4
+_MOST_ATANH_TAU = math.atanh(0.99)
+_MOST_LOG_DF = math.log(1e4)
+
+
+class Params(NamedTuple):
+    """Coefficients of the standardised predictors, a row for each tree."""
+
+    tau: Float[AnyArray, "trees 4"]
+    """For atanh τ: intercept, log distance, altitude difference, and log distance to the conditioning stations."""
+    df: Float[AnyArray, " trees"]
+    """The intercept of log(ν - 2)."""
+    df_slope: Float[AnyArray, ""]
+    """The slope of log(ν - 2) in log distance, shared by the trees."""
+
+    @classmethod
+    def of(cls, vector: Float[np.ndarray, " _"]) -> "Params":
+        trees = len(vector) // (TAU_TERMS + 1)
+        return cls(vector[: trees * TAU_TERMS].reshape(trees, TAU_TERMS), vector[-trees - 1 : -1], vector[-1])
+
+    def vector(self) -> Float[np.ndarray, " _"]:
+        return np.concatenate([np.ravel(part) for part in self])
+
+
+class Families(eqx.Module):
+    """Each tree's family. The choice is data, so only another set of `possible` families compiles anew."""
+
+    codes: Int[AnyArray, " trees"]
+    rotations: Int[AnyArray, " trees"]
+    possible: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    def named(cls, names: Sequence[str], possible: Iterable[str] = ()) -> Self:
+        """From names such as `student_t` and `gumbel_180`."""
+        plain = {name.removesuffix("_180") for name in (*names, *possible)}
+        return cls(
+            np.array([FAMILIES.index(name.removesuffix("_180")) for name in names]),
+            np.array([180 * name.endswith("_180") for name in names]),
+            tuple(name for name in FAMILIES if name in plain),
+        )
+
+    @property
+    def names(self) -> list[str]:
+        return [FAMILIES[code] + "_180" * bool(turn) for code, turn in zip(self.codes, self.rotations, strict=True)]
+
+    def copula(self, tree: int | Int[np.ndarray, "edges *rows"], atanh_tau: AnyArray, log_df: AnyArray) -> AnyCopula:
+        tau = jnp.tanh(jnp.clip(atanh_tau, -_MOST_ATANH_TAU, _MOST_ATANH_TAU))
+        df = 2 + jnp.exp(jnp.minimum(log_df, _MOST_LOG_DF))
+        return AnyCopula.from_tau(self.codes[tree], self.rotations[tree], tau, df, families=self.possible)
+
+    def vine(self, atanh_tau: Float[AnyArray, "edges *rows"], log_df: Float[AnyArray, "edges *rows"]) -> CVine:
+        tree = tree_of_edges(len(self.codes))
+        pairs = self.copula(tree.reshape(-1, *[1] * (atanh_tau.ndim - 1)), atanh_tau, log_df)
+        # With one code for each edge, the vine runs that edge's family alone.
+        return CVine(eqx.tree_at(lambda pairs: pairs.family, pairs, pairs.family.ravel()), len(self.codes) + 1)
+
+
+class Data(eqx.Module):
+    scores: Float[AnyArray, "stations days"]
+    """Φ⁻¹(u), with NaN where it is missing."""
+    members: Int[AnyArray, "vines size"]
+    """Each vine's root, then its neighbours from the nearest on; -1 where there is none."""
+    weights: Float[AnyArray, " vines"]
+    predictors: Float[AnyArray, "vines edges 5"]
+    """The four of atanh τ, then the centred log distance. One that a tree does not use is 0."""
+    families: Families
+
+
+class Block(NamedTuple):
+    """Some vines with their own copies of some days' scores."""
+
+    scores: Float[AnyArray, "vines size days"]
+    weights: Float[AnyArray, " vines"]
+    predictors: Float[AnyArray, "vines edges 5"]
+
+
+def tree_of_edges(trees: int) -> Int[np.ndarray, " edges"]:
+    return CVine.edges(trees + 1)[0]
+
+
+def edge_parameters(params: Params, predictors: Float[AnyArray, "vines edges 5"]) -> tuple[AnyArray, AnyArray]:
+    """atanh τ and log(ν - 2), edges by vines, for NumPy or JAX arrays."""
+    tree = tree_of_edges(len(params.df))
+    atanh_tau = (predictors[..., :TAU_TERMS] * params.tau[tree][None]).sum(axis=-1)
+    return atanh_tau.T, (params.df[tree][None] + params.df_slope * predictors[..., TAU_TERMS]).T
+
+
+def block_log_density(params: Params, block: Block, families: Families) -> Float[Array, "vines days"]:
+    """w_s L_ts."""
+    atanh_tau, log_df = edge_parameters(params, block.predictors)
+    scores = jnp.moveaxis(block.scores, 1, -1)
+    vine = families.vine(atanh_tau[..., None], log_df[..., None])
+    return block.weights[:, None] * vine.log_prob_scores(scores, ~jnp.isnan(scores))
+
+
+def log_density(params: Params, data: Data) -> Float[Array, ""]:
+    """Σ_t Σ_s w_s L_ts, where L_ts is the log-density on day t of the C-vine rooted at station s.
+
+    An edge counts on the days when its two stations, and those that it conditions on, have scores. The vines are
+    taken 16 at a time, so the gradient needs little memory beyond the data's.
+    """
+    data = jax.tree.map(jnp.asarray, data)
+
+    def in_blocks(array: Array, fill: int) -> Array:
+        padding = [(0, -len(array) % VINES_PER_BLOCK)] + [(0, 0)] * (array.ndim - 1)
+        return jnp.pad(array, padding, constant_values=fill).reshape(-1, VINES_PER_BLOCK, *array.shape[1:])
+
+    @jax.checkpoint
+    def total(vines: tuple[Array, Array, Array]) -> Float[Array, ""]:
+        members, weights, predictors = vines
+        scores = jnp.where(members[..., None] < 0, jnp.nan, data.scores[members])
+        return block_log_density(params, Block(scores, weights, predictors), data.families).sum()
+
+    return lax.map(
+        total, (in_blocks(data.members, -1), in_blocks(data.weights, 0), in_blocks(data.predictors, 0))
+    ).sum()
+
+
+def free_parameters(data: Data) -> Params:
+    """True for each coefficient that the likelihood depends on."""
+    names = np.array(data.families.names)
+    tree = tree_of_edges(len(names))
+    used = np.array([np.any(data.predictors[:, tree == number], axis=(0, 1)) for number in range(len(names))])
+    has_df = used[:, 0] & (names == "student_t")
+    return Params(used[:, :TAU_TERMS] & (names != "independence")[:, None], has_df, np.any(has_df & used[:, TAU_TERMS]))

@@ -1,0 +1,135 @@
+"""A fitted local vine model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from jaxcyl.arrays import Key
+from jaxcyl.data.columns import Columns
+from jaxcyl.data.observations import Observations
+from jaxcyl.data.table import Table
+from jaxcyl.errors import InputError
+from jaxcyl.models import contract
+from jaxcyl.models.local_vine import storage
+from jaxcyl.models.local_vine.density import Data, Params
+from jaxcyl.models.local_vine.dependence import Dependence
+from jaxcyl.models.local_vine.edges import local_vines
+from jaxcyl.models.local_vine.network import Network
+from jaxcyl.models.local_vine.paths import Paths
+from jaxcyl.models.local_vine.predictor import draw, summarise
+from jaxcyl.models.local_vine.reporting import make_report
+from jaxcyl.models.local_vine.stations import Stations
+from jaxcyl.models.local_vine.targets import STATUSES, Targets
+
+_MAX_DRAWN_VALUES = 50_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(contract.Fit):
+    statuses: ClassVar[Mapping[str, str]] = STATUSES
+
+    network: Network
+    stations: Stations
+    dependence: Dependence
+    gaussian: Dependence | None
+    """The all-Gaussian vines on the same margins."""
+    margin_covariance: Float[np.ndarray, "shared shared"] | None
+
+    @classmethod
+    def from_groups(cls, groups: Mapping[str, xr.Dataset]) -> Self:
+        return cls(*storage.read(groups))
+
+    def to_groups(self) -> dict[str, xr.Dataset]:
+        return storage.write(self.network, self.stations, self.dependence, self.gaussian, self.margin_covariance)
+
+    @property
+    def params(self) -> Params:
+        """The estimate, for `log_density`."""
+        return self.dependence.params
+
+    @property
+    def data(self) -> Data:
+        """The fitted scores and chosen families, for `log_density`."""
+        return local_vines(self.network, self.stations.scores, self.dependence.families.names, self.dependence.scaling)[
+            0
+        ]
+
+    @property
+    def columns(self) -> Columns:
+        return self.network.columns
+
+    @property
+    def converged(self) -> bool:
+        return self.stations.converged and self.dependence.converged
+
+    def report(self) -> contract.Report:
+        return make_report(
+            self.network, self.stations, self.dependence, self.gaussian, self.margin_covariance, self.data
+        )
+
+    def grid(self, cells: int) -> pd.DataFrame:
+        return self.network.grid(cells)
+
+    def check_sites(self, sites: Observations) -> None:
+        self.network.check_sites(sites)
+
+    def read_sites(self, sites: pd.DataFrame | Table) -> Observations:
+        return super().read_sites(self._with_times(sites))
+
+    def predict_table(self, sites: pd.DataFrame | Table) -> pd.DataFrame:
+        return super().predict_table(self._with_times(sites))
+
+    def predict(self, sites: Observations) -> pd.DataFrame:
+        self.check_sites(sites)
+        return self._summarise(Targets.of(sites, self.network, self.stations))
+
+    def sample(self, key: Key, sites: Observations, draws: int | None = None) -> contract.Predictive:
+        self.check_sites(sites)
+        count = self.network.settings.paths if draws is None else draws
+        if not 0 < count * len(sites) <= _MAX_DRAWN_VALUES:
+            raise InputError(
+                f"draws: {len(sites):,} rows allow 1 to {_MAX_DRAWN_VALUES // len(sites):,}, not {count:,}."
+            )
+        targets, seed = Targets.of(sites, self.network, self.stations), jax.random.key_data(key).tolist()
+        return contract.Predictive(None, draw(self._paths(self.dependence), targets, seed, count).T)
+
+    def log_predictive(self, observations: Observations) -> None:
+        """None: a value sums the innovations of many days, and has no density in closed form."""
+
+    def assess(self, key: Key, held_out: Observations) -> contract.Assessment:
+        targets = Targets.of(held_out, self.network, self.stations)
+        summaries = self._summarise(targets, held_out.value)
+        scores = {"crps": summaries.pop("crps").to_numpy()}
+        if self.gaussian is not None:
+            scores["crps_gaussian"] = summarise(self._paths(self.gaussian), targets, held_out.value).crps.to_numpy()
+        return contract.Assessment(summaries, contract.Predictive(None, None), scores)
+
+    def _paths(self, dependence: Dependence) -> Paths:
+        return Paths(self.network, self.stations, dependence)
+
+    def _summarise(self, targets: Targets, observed: Float[np.ndarray, " rows"] | None = None) -> pd.DataFrame:
+        summaries = summarise(self._paths(self.dependence), targets, observed)
+        summaries.insert(0, "status", targets.status(self.network, self.stations))
+        return summaries
+
+    def _with_times(self, sites: pd.DataFrame | Table) -> pd.DataFrame | Table:
+        """A table without the time column asks for each site's whole series."""
+        frame, calendar = sites.frame if isinstance(sites, Table) else sites, self.network.calendar
+        if self.columns.time in frame.columns.astype(str):
+            return sites
+        given = super().read_sites(sites)
+        self.check_sites(given)
+        series = frame.iloc[np.repeat(np.arange(len(frame)), calendar.steps)].copy()
+        series[self.columns.time] = np.tile(calendar.labels(np.arange(calendar.steps)), len(frame))
+        return Table(series, given.table.source, given.table.missing)
+
+
+def predict(fit: Fit, sites: pd.DataFrame) -> pd.DataFrame:
+    """The new sites' columns, with predictive means, quantiles and a `status`; whole series if they have no time."""
+    return fit.predict_table(sites)

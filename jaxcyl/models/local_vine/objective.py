@@ -1,0 +1,117 @@
+"""The composite likelihood in blocks of one fixed shape: any network and fold shares one compilation."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxcyl.inference.optimise import Minimum, minimise_stepwise
+from jaxcyl.inference.runtime import ParallelMap, current_platform, serial_kernel
+from jaxcyl.models.local_vine.density import (
+    VINES_PER_BLOCK,
+    Block,
+    Data,
+    Families,
+    Params,
+    block_log_density,
+    free_parameters,
+)
+from jaxcyl.models.local_vine.settings import Sampler
+
+Vector = Float[np.ndarray, " parameters"]
+
+STEP = 1e-6
+"""For differences of gradients. All parameters are on scales near 1."""
+_DAYS_PER_BLOCK = 128
+_ACCELERATOR_VINES = 1024
+_PILOT_SHARE = 8
+
+
+class Evaluation(NamedTuple):
+    value: float
+    gradient: Vector
+    daily: Float[np.ndarray, " days"]
+    by_score: Float[np.ndarray, "stations days"]
+    """The gradient in the data's scores."""
+
+
+@serial_kernel
+def _evaluate_block(params: Params, block: Block, families: Families) -> tuple[Array, Params, Array]:
+    terms, pull_back = jax.vjp(
+        lambda params, scores: block_log_density(params, block._replace(scores=scores), families), params, block.scores
+    )
+    return terms, *pull_back(np.ones(terms.shape))
+
+
+class Objective:
+    """Each row of a block is one vine on every n-th day, so the first blocks are a fair sample of the data."""
+
+    def __init__(self, data: Data, parallel_map: ParallelMap) -> None:
+        self.data, self._map = data, parallel_map
+        self.free = free_parameters(data).vector()
+        stations, days = data.scores.shape
+        strides = -(-days // _DAYS_PER_BLOCK)
+        # The added last station has no scores, and is the one that the member -1 picks.
+        padded = np.pad(data.scores, [(0, 1), (0, strides * _DAYS_PER_BLOCK - days)], constant_values=np.nan)
+        self._strided = padded.reshape(stations + 1, _DAYS_PER_BLOCK, strides).transpose(2, 0, 1)
+        stride, vine = np.nonzero(~np.isnan(self._strided).all(axis=2)[:, data.members[:, 0]])
+        size = VINES_PER_BLOCK if current_platform() == "cpu" else _ACCELERATOR_VINES
+        weights = np.pad(data.weights[vine], (0, -len(vine) % size)).reshape(-1, size)
+        self._stride, self._vine = (np.resize(index, weights.shape) for index in (stride, vine))
+        self._blocks = [
+            jax.device_put(Block(self._strided[stride[:, None], data.members[vine]], weight, data.predictors[vine]))
+            for stride, vine, weight in zip(self._stride, self._vine, weights, strict=True)
+        ]
+        self._families = jax.device_put(data.families)
+
+    def value_and_gradient(self, position: Vector, blocks: int | None = None) -> tuple[float, Vector]:
+        parts = self._over_blocks(position, blocks, lambda terms, gradient, _: np.r_[np.sum(terms), gradient.vector()])
+        total = np.sum(parts, axis=0)
+        return total[0], total[1:]
+
+    def evaluate(self, position: Vector) -> Evaluation:
+        terms, gradients, by_scores = zip(*self._over_blocks(position, None, lambda *parts: parts), strict=True)
+        daily, by_score = np.zeros((len(self._strided), _DAYS_PER_BLOCK)), np.zeros(self._strided.shape)
+        for stride, vine, term, part in zip(self._stride, self._vine, terms, by_scores, strict=True):
+            np.add.at(daily, stride, term)
+            np.add.at(by_score, (stride[:, None], self.data.members[vine]), part)
+        days = self.data.scores.shape[1]
+        by_score = by_score.transpose(1, 2, 0).reshape(by_score.shape[1], -1)[:-1, :days]
+        gradient = np.sum([gradient.vector() for gradient in gradients], axis=0)
+        return Evaluation(daily.sum(), gradient, daily.T.ravel()[:days], by_score)
+
+    def maximise(self, start: Vector, sampler: Sampler, after_step: Callable[[int], None] = lambda _: None) -> Minimum:
+        """L-BFGS in coordinates that whiten a rough Hessian, which cuts its steps from hundreds to a dozen or two."""
+        if not self.free.any():
+            return Minimum(start, 0.0, True)
+        axes = self._whitening(start)
+
+        def negated(whitened: Vector) -> tuple[float, Vector]:
+            value, gradient = self.value_and_gradient(start + axes @ whitened)
+            return -value, -gradient @ axes
+
+        origin = np.zeros(axes.shape[1])
+        found = minimise_stepwise(negated, origin, sampler.tolerance, sampler.max_steps, after_step=after_step)
+        return Minimum(start + axes @ found.position, -found.value, found.converged)
+
+    def _whitening(self, position: Vector) -> Float[np.ndarray, "parameters free"]:
+        """From the Hessian of an eighth of the days, but of enough blocks to hold every vine."""
+        blocks, size = self._vine.shape
+        pilot = min(blocks, max(blocks // _PILOT_SHARE, -(-len(self.data.members) // size), 4))
+        axes = np.eye(len(position))[self.free]
+        gradient = self.value_and_gradient(position, pilot)[1]
+        changes = [gradient - self.value_and_gradient(position + STEP * axis, pilot)[1] for axis in axes]
+        curvature = np.nan_to_num(np.array(changes)[:, self.free]) / STEP * blocks / pilot
+        spectrum, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+        return axes.T @ vectors / np.sqrt(np.maximum(abs(spectrum), 1))
+
+    def _over_blocks(self, position: Vector, count: int | None, keep: Callable[..., object]) -> list:
+        params = jax.device_put(Params.of(position))
+
+        def run(indices: Int[np.ndarray, " _"]) -> Sequence[object]:
+            return [keep(*jax.device_get(_evaluate_block(params, self._blocks[i], self._families))) for i in indices]
+
+        indices = np.arange(count or len(self._blocks))
+        return [part for share in self._map(run, np.array_split(indices, min(len(indices), 32))) for part in share]
