@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcyl.models.local_vine.density import Params
-from jaxcyl.models.local_vine.objective import STEP, Objective, Vector
+from jaxcyl.models.local_vine.objective import Objective, Vector
 
 Influence = Callable[[Float[np.ndarray, "stations days"]], Float[np.ndarray, " days"]]
 """Given a statistic's gradient in the scores, each day's effect on it by way of the estimated margins."""
@@ -50,11 +50,11 @@ def godambe(
     here, free = objective.evaluate(position), objective.free & ~_at_gaussian_limit(objective, position)
     sensitivity, (daily, through_margins) = np.empty((free.sum(),) * 2), np.zeros((2, len(here.daily), free.sum()))
     for column, axis in enumerate(np.eye(len(position))[free]):
-        there = objective.evaluate(position + STEP * axis)
-        sensitivity[column] = (here.gradient - there.gradient)[free] / STEP
-        daily[:, column] = (there.daily - here.daily) / STEP
+        there = objective.evaluate(position + objective.step * axis)
+        sensitivity[column] = (here.gradient - there.gradient)[free] / objective.step
+        daily[:, column] = (there.daily - here.daily) / objective.step
         if influence is not None:
-            through_margins[:, column] = influence((there.by_score - here.by_score) / STEP)
+            through_margins[:, column] = influence((there.by_score - here.by_score) / objective.step)
         after_column(column + 1, len(sensitivity))
     spectrum, vectors = np.linalg.eigh((sensitivity + sensitivity.T) / 2)
     curved = spectrum > 1e-9 * spectrum.max(initial=0)

@@ -12,12 +12,12 @@ from jaxtyping import Array, Float
 
 from jaxcyl.inference.runtime import ParallelMap, Progress, no_progress
 from jaxcyl.models.local_vine.density import TAU_TERMS, Data, Families, Params, edge_parameters, tree_of_edges
-from jaxcyl.models.local_vine.edges import MIN_EDGE_DAYS
 from jaxcyl.models.local_vine.godambe import godambe
 from jaxcyl.models.local_vine.objective import Objective
 from jaxcyl.models.local_vine.settings import Sampler
 
 _START_DF = 8
+_PARTNER_DAYS = 12
 
 
 class Start(NamedTuple):
@@ -49,7 +49,7 @@ def fit_sequentially(data: Data, selection: Selection | None = None, progress: P
         progress("trees", tree, len(names))
         predictors = data.predictors[:, tree_of_edges(len(names)) == tree]
         pairs = _as_pairs(inputs, data.weights, predictors, Families.named([names[tree]], possible))
-        params, criteria = _regress_taus(pairs), dict[str, float]()
+        params, criteria = _regress_taus(inputs, pairs), dict[str, float]()
         if selection and len(selection.candidates[tree]) > 1 and predictors.any():
             fits = {name: _fit_tree(pairs, name, params, selection) for name in selection.candidates[tree]}
             criteria = {name: criterion for name, (criterion, _) in fits.items()}
@@ -73,17 +73,17 @@ def _as_pairs(inputs: np.ndarray, weights: np.ndarray, predictors: np.ndarray, f
     return Data(inputs.reshape(-1, days), members, np.repeat(weights, size - 1), predictors, families)
 
 
-def _regress_taus(pairs: Data) -> Params:
-    from scipy.stats import kendalltau  # A second to import, which prediction from a saved fit need not pay.
-
-    taus, days = np.zeros((2, len(pairs.members)))
-    for edge, members in enumerate(pairs.members):
-        both = pairs.scores[members]
-        both = both[:, ~np.isnan(both).any(axis=0)]
-        if both.shape[1] >= MIN_EDGE_DAYS:
-            taus[edge], days[edge] = kendalltau(*both, method="asymptotic").statistic, both.shape[1]
-    weights = np.sqrt(days * pairs.weights)
-    response = weights * np.arctanh(np.nan_to_num(taus).clip(-0.95, 0.95))
+def _regress_taus(inputs: np.ndarray, pairs: Data) -> Params:
+    """Kendall's τ from each day's concordance with 12 others, which is close to that of all pairs and far cheaper."""
+    concordance, count = np.zeros((2, len(inputs), inputs.shape[1] - 1))
+    for shift in np.unique(np.geomspace(1, inputs.shape[2] / 2, _PARTNER_DAYS).astype(int)):
+        shifted = np.roll(inputs, shift, axis=2)
+        signs = (inputs > shifted).astype(np.int8) - (inputs < shifted)
+        products = signs[:, :1] * signs[:, 1:]
+        concordance += products.sum(axis=2)
+        count += np.count_nonzero(products, axis=2)
+    weights = np.sqrt(count.ravel() * pairs.weights)
+    response = weights * np.arctanh((concordance / np.maximum(count, 1)).ravel().clip(-0.95, 0.95))
     coefficients = np.linalg.lstsq(weights[:, None] * pairs.predictors[:, 0, :TAU_TERMS], response)[0]
     return Params(coefficients[None], np.array([math.log(_START_DF - 2)]), np.zeros(()))
 
