@@ -20,7 +20,7 @@ from jaxcyl.errors import InputError
 
 DEFAULT_DF = 8.0
 _ROTATION_RULE = "A copula rotates by 0, 90, 180 or 270 degrees"
-# Their h-functions give scores. They are merged last, so that the other families share one normal quantile.
+# These work in normal scores. The others are kept together, to share one normal cdf and quantile.
 _SCORE_FAMILIES = ("independence", "gaussian", "student_t")
 
 
@@ -52,10 +52,7 @@ class AnyCopula(Copula):
         self.family, self.rotation = jnp.asarray(family, jnp.int32), jnp.asarray(rotation, jnp.int32)
         self.parameter, self.df = as_float(parameter), as_float(df)
         if not any(isinstance(value, jax.core.Tracer) for value in (family, parameter, df)):
-            code, *values = np.broadcast_arrays(family, parameter, df)
-            for name in self.families:
-                # Each family's constructor refuses parameters outside its range.
-                BY_NAME[name].copula(*(as_float(value[code == FAMILIES.index(name)]) for value in values))
+            _check_ranges(*np.broadcast_arrays(family, parameter, df))
 
     @classmethod
     def from_tau(
@@ -117,37 +114,48 @@ class AnyCopula(Copula):
     def _log_prob_and_h(self, u: Probability, v: Probability) -> tuple[Values, Probability]:
         flip_u, flip_v = flips(self.rotation)
         u, v = u.flipped(flip_u), v.flipped(flip_v)
-        log_prob, h = self._dispatch(lambda copula: copula._log_prob_and_h(u, v), u, v)
+        log_prob, h = self._dispatch(lambda copula, u, v: copula._log_prob_and_h(u, v), u, v)
         return log_prob, h.flipped(flip_u)
 
     def _h_inverse(self, p: Probability, v: Probability) -> Probability:
         flip_u, flip_v = flips(self.rotation)
         p, v = p.flipped(flip_u), v.flipped(flip_v)
-        return self._dispatch(lambda copula: copula._h_inverse(p, v), p, v).flipped(flip_u)
+        return self._dispatch(lambda copula, p, v: copula._h_inverse(p, v), p, v).flipped(flip_u)
 
-    def _dispatch(self, method: Callable[[Copula], Any], *arguments: Probability) -> Any:
+    def _dispatch(self, method: Callable[..., Any], *arguments: Probability) -> Any:
         """The result of `method` on each element's own family."""
         leaves = jax.tree.leaves((self, arguments))
         shape, dtype = jnp.broadcast_shapes(*map(jnp.shape, leaves)), jnp.result_type(*leaves)
 
-        def run(name: str) -> Any:
+        def run(name: str, *arguments: Probability) -> Any:
             family, chosen = BY_NAME[name], self.family == FAMILIES.index(name)
             # Other families' df may be anything. Mending it keeps its shape, so points still share their table.
             usable = self.df >= MIN_DF
             df = jnp.where(usable | jnp.any(chosen & ~usable), self.df, DEFAULT_DF)
-            return method(family.copula(jnp.where(chosen, self.parameter, family.neutral), df))
+            return method(family.copula(jnp.where(chosen, self.parameter, family.neutral), df), *arguments)
 
-        def branch(name: str) -> Any:
-            result = _map_results(lambda x: Probability(x.tails, x.score), lambda x: x, run(name))
-            return jax.tree.map(lambda leaf: jnp.broadcast_to(jnp.asarray(leaf, dtype), shape), result)
+        def switch(names: list[str], branches: list[Callable[[], Any]], form: Callable[..., Probability]) -> Any:
+            def uniform(branch: Callable[[], Any]) -> Any:
+                result = _map_results(form, lambda array: array, branch())
+                return jax.tree.map(lambda leaf: jnp.broadcast_to(jnp.asarray(leaf, dtype), shape), result)
 
+            position = sum(k * (self.family == FAMILIES.index(name)) for k, name in enumerate(names))
+            return lax.switch(position, [partial(uniform, branch) for branch in branches])
+
+        def run_in_tails() -> Any:
+            given = [Probability(argument.tails) for argument in arguments]
+            return switch(in_tails, [partial(run, name, *given) for name in in_tails], lambda h: Probability(h.tails))
+
+        in_scores = [name for name in self.families if name in _SCORE_FAMILIES]
+        in_tails = [name for name in self.families if name not in _SCORE_FAMILIES]
         if self.family.ndim == 0 and len(self.families) > 1:
-            position = sum(self.family > FAMILIES.index(name) for name in self.families)
-            return lax.switch(position, [partial(branch, name) for name in self.families])
-        first, *others = sorted(self.families, key=lambda name: name in _SCORE_FAMILIES)
-        result = run(first)
+            # Position 0 takes every family that is not named, so the group goes there.
+            branches = [run_in_tails] * bool(in_tails) + [partial(run, name, *arguments) for name in in_scores]
+            return switch(in_tails[:1] + in_scores, branches, lambda h: Probability(h.tails, h.score))
+        first, *others = in_tails + in_scores
+        result = run(first, *arguments)
         for name in others:
-            result = _merged(self.family == FAMILIES.index(name), run(name), result)
+            result = _merged(self.family == FAMILIES.index(name), run(name, *arguments), result)
         return result
 
 
@@ -178,6 +186,13 @@ def _from_tau(codes: Array, rotation: Array, tau: Values, families: tuple[str, .
         if family.one_sided:
             turned = jnp.where(chosen, rotation // 180 * 180 + 90 * reverses.astype(rotation.dtype), turned)
     return turned, parameter
+
+
+def _check_ranges(codes: np.ndarray, parameter: np.ndarray, df: np.ndarray) -> None:
+    """Each family's constructor refuses what is out of range, and needs to see only the extremes."""
+    for code in np.unique(codes):
+        own = parameter[codes == code], df[codes == code]
+        BY_NAME[FAMILIES[code]].copula(*(as_float(np.array([values.min(), values.max()])) for values in own))
 
 
 def _describe(copula: Copula) -> tuple[str, int, ArrayLike, ArrayLike]:

@@ -35,7 +35,9 @@ class Clayton(Copula):
         log_u, log_v = u.log, v.log
         excess = log1p_scaled_expm1(-self.theta * log_u, self.theta * log_v)  # log(1 + v^theta (u^-theta - 1))
         log_h = -(1 + 1 / self.theta) * excess
-        return log1p(self.theta) + self.theta * (log_v - log_u) - log_u + log_h - excess, Probability.from_log(log_h)
+        return jnp.log1p(self.theta) + self.theta * (log_v - log_u) - log_u + log_h - excess, Probability.from_log(
+            log_h
+        )
 
     def _h_inverse(self, p: Probability, v: Probability) -> Probability:
         excess = -p.log * self.theta / (1 + self.theta)

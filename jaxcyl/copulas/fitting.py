@@ -70,7 +70,7 @@ def fit_pair(
         require(
             as_float(tau), lambda tau: sign * tau >= 0, f"'{family}' rotated by {rotation} needs tau of the other sign"
         )
-    return _fit_batch(*_checked(u, v, weights, tau, scores), names, "log_likelihood", rotation, scores)
+    return _fit_batch(*_checked(u, v, weights, tau, scores), 0, names, rotation, scores)
 
 
 def select_pair(
@@ -93,7 +93,7 @@ def select_pair(
     if criterion not in CRITERIA:
         raise InputError(f"There is no criterion '{criterion}'. {suggest(criterion, CRITERIA)}")
     data = _checked(u, v, weights, tau, scores)
-    return _fit_batch(*data, checked_names(families), criterion, None if rotations else 0, scores)
+    return _fit_batch(*data, CRITERIA.index(criterion), checked_names(families), None if rotations else 0, scores)
 
 
 def check_sample(values: Values, weights: Values, scores: bool) -> None:
@@ -124,9 +124,9 @@ def _checked(u: ArrayLike, v: ArrayLike, weights: Any, tau: Any, scores: bool) -
     return u, v, weights, tau
 
 
-@partial(jax.jit, static_argnums=(4, 5, 6, 7))
+@partial(jax.jit, static_argnums=(5, 6, 7))
 def _fit_batch(
-    u: Values, v: Values, weights: Values, tau: Any, names: tuple[str, ...], criterion: str, rotation: Any, scores: bool
+    u: Values, v: Values, weights: Values, tau: Any, criterion: int, names: tuple[str, ...], rotation: Any, scores: bool
 ) -> PairFit:
     dtype = jnp.result_type(u, v)
     columns = jnp.broadcast_arrays(u, v, weights, jnp.zeros(1) if tau is None else tau[..., None])
@@ -149,11 +149,9 @@ def _moment_tau(x: Values, y: Values, weights: Values) -> Values:
     return 2 / jnp.pi * jnp.arcsin(jnp.clip(weights @ (x * y) / jnp.where(scale > 0, scale, 1), -1, 1))
 
 
-def _select(sample: _Sample, names: tuple[str, ...], criterion: str, rotation: int | None) -> PairFit:
+def _select(sample: _Sample, names: tuple[str, ...], criterion: int, rotation: int | None) -> PairFit:
     def better(best: PairFit, other: PairFit) -> PairFit:
-        losses = [
-            -fit.log_likelihood if criterion == "log_likelihood" else getattr(fit, criterion) for fit in (best, other)
-        ]
+        losses = [jnp.stack([fit.aic, fit.bic, -fit.log_likelihood])[criterion] for fit in (best, other)]
         return choose((losses[1] < losses[0]) | jnp.isnan(losses[0]), other, best)
 
     best = None

@@ -48,7 +48,7 @@ class Frank(Copula):
         below = u_lower * expm1_ratio(-theta * u_lower) * jnp.where(gap < 0, decay, 1)
         above = u_upper * expm1_ratio(-theta * u_upper) * jnp.where(gap < 0, 1, decay)
         total = below + above
-        log_prob = log(expm1_ratio(-theta)) - 2 * log(total) - _magnitude(gap)
+        log_prob = jnp.log(expm1_ratio(-theta)) - 2 * log(total) - _magnitude(gap)
         return log_prob, Probability.from_tails(below / total, above / total)
 
     def _h_inverse(self, p: Probability, v: Probability) -> Probability:
@@ -57,7 +57,7 @@ class Frank(Copula):
         def lower(p: Probability, v: Probability) -> Values:
             """log(1 + theta m) / theta, where m = p (1 - e^-theta) / (theta (p e^-theta + (1 - p) e^(-theta v)))."""
             log_odds = p.flipped().log - p.log + theta * v.flipped().lower
-            log_m = log(expm1_ratio(-theta)) + theta - softplus(log_odds)
+            log_m = jnp.log(expm1_ratio(-theta)) + theta - softplus(log_odds)
             moderate = log_m < 20
             m, steep = jnp.exp(jnp.where(moderate, log_m, 0)), jnp.where(moderate, 1, theta)
             return jnp.where(moderate, m * log1p_ratio(theta * m), softplus(log(steep) + log_m) / steep)

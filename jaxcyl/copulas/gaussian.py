@@ -7,7 +7,6 @@ from jaxtyping import ArrayLike
 
 from jaxcyl.copulas.base import Copula, as_float, require
 from jaxcyl.copulas.probability import Probability, Values
-from jaxcyl.distributions.elementary import log
 
 
 class Gaussian(Copula):
@@ -34,7 +33,7 @@ class Gaussian(Copula):
 
     def _log_prob_and_h(self, u: Probability, v: Probability) -> tuple[Values, Probability]:
         h = (u.score - self.rho * v.score) / self._spread
-        return (u.score**2 - h**2) / 2 - log(self._spread), Probability.from_score(h)
+        return (u.score**2 - h**2) / 2 - jnp.log(self._spread), Probability.from_score(h)
 
     def _h_inverse(self, p: Probability, v: Probability) -> Probability:
         return Probability.from_score(self.rho * v.score + self._spread * p.score)

@@ -106,7 +106,7 @@ def _normalised(positions: AtKnots, values: AtKnots) -> tuple[AtKnots, AtKnots, 
     piece, error = knots.pieces(positions, values - top)
     mass = _mass(piece, 1.0)
     total, running = lax.scan(lambda total, part: (total + part, total), jnp.zeros_like(top), mass)
-    error = (mass * knots.relative_error(piece, error)).sum(axis=0) / total
+    error = (mass * knots.relative_error(piece.rise, piece.bulge, error)).sum(axis=0) / total
     error = jnp.where((top > knots.LOWEST) & (total > 0), error, jnp.inf)
     cumulative = jnp.concatenate([running, total[None]]) / total
     return positions, cumulative, top + jnp.log(total), error, piece._replace(start=piece.start - jnp.log(total))

@@ -37,7 +37,7 @@ def score_of(lower: Values, upper: Values) -> Values:
     gap = lower - upper
     y = -log_near_one(4 * lower * upper, -gap * gap)
     position = (lax.rsqrt(1 + y / _SHIFT) - _LOWEST) * (2 / (1 - _LOWEST)) - 1
-    return jnp.sign(gap) * jnp.sqrt(y) * horner(_quantile_ratio(), jnp.maximum(position, -1))
+    return jnp.sign(gap) * jnp.sqrt(y) / horner(_quantile_ratio(), jnp.maximum(position, -1))
 
 
 @score_of.defjvp
@@ -56,6 +56,6 @@ def _quantile_ratio() -> tuple[float, ...]:
         y = _SHIFT * ((_LOWEST + (position + 1) / 2 * (1 - _LOWEST)) ** -2 - 1)
         gap = np.sqrt(-np.expm1(-y))
         far = -special.ndtri_exp(-y - np.log(2 + 2 * gap))
-        return np.where(y < 1, math.sqrt(2) * special.erfinv(gap), far) / np.sqrt(y)
+        return np.sqrt(y) / np.where(y < 1, math.sqrt(2) * special.erfinv(gap), far)
 
     return interpolate(ratio, _TERMS)
