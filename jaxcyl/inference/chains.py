@@ -15,7 +15,15 @@ from pydantic import Field
 
 from jaxcyl.arrays import Key
 from jaxcyl.inference.diagnostics import Draws, mixing
-from jaxcyl.inference.runtime import ParallelMap, Progress, current_platform, kernel, no_progress, spread_over_cores
+from jaxcyl.inference.runtime import (
+    ParallelMap,
+    Progress,
+    current_platform,
+    kernel,
+    no_progress,
+    serial_kernel,
+    spread_over_cores,
+)
 from jaxcyl.settings import Settings
 
 CHUNK = 25
@@ -66,6 +74,10 @@ class Sampler:
     """Better tuning from the draws of chains that have failed to mix."""
     monitor: Callable[[Trace], Draws]
     """The parameters that must mix before sampling stops."""
+    adapt: Callable[[Trace, int, int], PyTree] | None = None
+    """The tuning to go on with, given a chunk of warm-up, the sweeps done and the sweeps of the whole warm-up."""
+    serial: bool = False
+    """Whether a sweep is made of small steps, which on a CPU are quicker without XLA's threads."""
 
 
 @dataclass(frozen=True)
@@ -87,7 +99,9 @@ def run_chains(key: Key, sampler: Sampler, settings: SamplerSettings, progress: 
         goal, end = warmup + settings.kept, warmup + (settings.draws or settings.max_draws)
         progress(sampler.name, 0, goal)
         while chains.sweeps < warmup:
-            chains.advance(tuning)
+            chunk = chains.advance(tuning)
+            if sampler.adapt is not None:
+                tuning = sampler.adapt(chunk, chains.sweeps, warmup)
             progress(sampler.name, chains.sweeps, goal)
 
         reservoir, retune_at = _Reservoir(settings.kept), goal
@@ -114,6 +128,7 @@ class _Chains:
         self._data = jax.device_put(sampler.data)
         self._count, self._batched = len(sampler.starts), current_platform() != "cpu"
         self._states = jax.device_put(_stack(sampler.starts) if self._batched else list(sampler.starts))
+        self._run_chunk = _run_serial_chunk if sampler.serial else _run_chunk
         self.sweeps = 0
 
     def advance(self, tuning: PyTree) -> Trace:
@@ -122,7 +137,7 @@ class _Chains:
             self._states, trace = _run_batched_chunk(*shared, np.arange(self._count), self._states)
             trace = jax.device_get(trace)
         else:
-            results = self._map(lambda chain: _run_chunk(*shared, chain, self._states[chain]), range(self._count))
+            results = self._map(lambda chain: self._run_chunk(*shared, chain, self._states[chain]), range(self._count))
             self._states, trace = [state for state, _ in results], _stack([part for _, part in results])
         self.sweeps += CHUNK
         return trace
@@ -171,3 +186,4 @@ def _batched_chunk(
 
 
 _run_chunk, _run_batched_chunk = kernel(_chunk, static_argnums=0), kernel(_batched_chunk, static_argnums=0)
+_run_serial_chunk = serial_kernel(_chunk, static_argnums=0)
