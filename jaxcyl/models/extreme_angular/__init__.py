@@ -1,0 +1,28 @@
+"""The extreme-angular hierarchy of Tamagny and Ribatet, for yearly maxima with their directions."""
+
+from jaxcyl.models.contract import Model
+from jaxcyl.models.extreme_angular.density import AngleParams, ExtremeParams, Params, log_density
+from jaxcyl.models.extreme_angular.fitted import Fit, direction_density, predict
+from jaxcyl.models.extreme_angular.fitting import fit
+from jaxcyl.models.extreme_angular.preparation import prepare
+from jaxcyl.models.extreme_angular.sampler.tuning import initial_params
+from jaxcyl.models.extreme_angular.settings import Sampler, Settings
+from jaxcyl.models.extreme_angular.simulation import SIMULATED_COLUMNS, Simulation, placeholder, simulate
+
+MODEL = Model(Settings, Sampler, Simulation, SIMULATED_COLUMNS, simulate, placeholder, prepare, fit, Fit.from_groups)
+
+__all__ = [
+    "AngleParams",
+    "ExtremeParams",
+    "Params",
+    "Sampler",
+    "Settings",
+    "Simulation",
+    "direction_density",
+    "fit",
+    "initial_params",
+    "log_density",
+    "predict",
+    "prepare",
+    "simulate",
+]

@@ -1,0 +1,149 @@
+"""The joint log-density of equation (5) of Tamagny and Ribatet (2025), and the parts that the sampler shares."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcyl.arrays import AnyArray
+from jaxcyl.distributions.gev import GEV
+from jaxcyl.models.extreme_angular.data import Angles, Data
+from jaxcyl.models.extreme_angular.gev_likelihood import Fields, extremes_log_likelihood
+from jaxcyl.models.extreme_angular.terms import FIELDS, Term
+from jaxcyl.spatial.covariance import cholesky, half_log_det, normal_log_prob, whiten
+
+Scalar = Float[Array, ""]
+Vectors = Float[AnyArray, "2 sites years"]
+_LOG_TURN = math.log(2 * math.pi)
+
+
+class ExtremeParams(NamedTuple):
+    """Location, scale (through its link) and shape, in the value's unit."""
+
+    fields: Fields
+    coefficients: Float[AnyArray, "3 columns"]
+    covariance: Float[AnyArray, "3 4"]
+    """Log sill, log range, logit(smoothness / its maximum) and logit nugget."""
+
+
+class AngleParams(NamedTuple):
+    """The projected process, scaled so that det T = 1."""
+
+    coefficients: tuple[Float[AnyArray, " _"], ...]
+    """Of the two means: for the standardised covariates, then for the GEV's terms."""
+    anisotropy: Float[AnyArray, "2"]
+    """(a, b) in T = [[h + a, b], [b, h - a]], where h² = 1 + a² + b²."""
+    correlation: Float[AnyArray, "3"]
+    """Log range, logit(smoothness / its maximum) and logit nugget."""
+    latent: Vectors
+    """Where a direction is observed, the first entry is the log radius. In a gap, both are the vector."""
+
+
+class Params(NamedTuple):
+    """Every unknown, on the real line. Entries that the model does not use are standard normal."""
+
+    extremes: ExtremeParams | None
+    angles: AngleParams | None
+
+
+def log_density(params: Params, data: Data) -> Scalar:
+    """The log joint density of parameters, latent variables, values and directions (per radian)."""
+    total, fields = jnp.zeros(()), None
+    if (extremes := data.extremes) is not None:
+        assert params.extremes is not None
+        fields, coefficients, covariance = params.extremes
+        total += extremes.coefficient_prior.log_prob(coefficients) + extremes.covariance_prior.log_prob(covariance)
+        for index, correlation in enumerate(extremes.correlations):
+            matrix = correlation.matrix(covariance[index, 1:], data.distances, extremes.active)
+            residual = fields[index] - extremes.design[index] @ coefficients[index]
+            total += normal_log_prob(jnp.exp(covariance[index, 0]) * matrix, residual)
+        total += extremes_log_likelihood(fields, extremes)
+    if (angles := data.angles) is not None:
+        assert params.angles is not None
+        coefficients, anisotropy, position, latent = params.angles
+        total += angles_log_prior(coefficients, anisotropy, angles) + angles.correlation_prior.log_prob(position)
+        factor = cholesky(angles.correlation.matrix(position, data.distances, angles.active))
+        residuals = to_residuals(to_vectors(latent, angles), mean_vectors(coefficients, fields, data), angles)
+        white = jnp.stack([whiten(factor, part) for part in residuals])
+        total -= sum_of_squares(white, anisotropy) / 2 + 2 * angles.active_years.sum() * half_log_det(factor)
+        # One radius comes from the polar coordinates, and one from taking its logarithm.
+        total += 2 * jnp.sum(jnp.where(angles.observed, latent[0], 0)) - _LOG_TURN * angles.modelled.sum()
+        unused = jnp.stack([~angles.modelled, ~angles.modelled | angles.observed])
+        total -= jnp.sum(jnp.where(unused, latent**2 + _LOG_TURN, 0)) / 2
+    return total
+
+
+def gev_of(fields: Float[AnyArray, "3 ..."], log_scale: bool) -> GEV:
+    """Under the identity link a scale that is not positive becomes 1, and callers must reject it."""
+    scale = jnp.exp(fields[1]) if log_scale else jnp.where(fields[1] > 0, fields[1], 1.0)
+    return GEV(fields[0], scale, fields[2], validate_args=False)
+
+
+def gev_terms(terms: Sequence[Term], fields: Float[AnyArray, "3 *sites"], log_scale: bool) -> Float[Array, "*sites _"]:
+    gev = gev_of(fields, log_scale)
+    plain = dict(zip(FIELDS, (gev.loc, gev.scale, gev.tail), strict=True))
+    columns = [plain[term] if isinstance(term, str) else gev.from_gumbel(-math.log(-math.log(term))) for term in terms]
+    return jnp.stack(columns, axis=-1)
+
+
+def mean_designs(fields: Fields | None, data: Data) -> list[Float[AnyArray, "sites _"]]:
+    """Each mean's covariates, then its GEV terms less their mean over the sites with directions."""
+    assert data.angles is not None
+    designs, active = [], data.angles.active[:, None]
+    for mean in data.angles.means:
+        designs.append(mean.design)
+        if mean.terms:
+            assert fields is not None
+            assert data.extremes is not None
+            terms = jnp.where(active, gev_terms(mean.terms, fields, data.extremes.log_scale), 0) / mean.term_units[None]
+            designs[-1] = jnp.hstack([mean.design, active * (terms - terms.sum(axis=0, keepdims=True) / active.sum())])
+    return designs
+
+
+def mean_vectors(coefficients: Sequence[AnyArray], fields: Fields | None, data: Data) -> Float[Array, "2 sites"]:
+    return jnp.stack([design @ part for design, part in zip(mean_designs(fields, data), coefficients, strict=True)])
+
+
+def angles_log_prior(coefficients: Sequence[AnyArray], anisotropy: Float[AnyArray, "2"], angles: Angles) -> Scalar:
+    of_means = [mean.prior.log_prob(part) for mean, part in zip(angles.means, coefficients, strict=True)]
+    return angles.anisotropy_prior.log_prob(anisotropy) + sum(of_means)
+
+
+def cross_covariance(anisotropy: Float[AnyArray, "2"]) -> Float[Array, "2 2"]:
+    """T. Its inverse is that of the opposite anisotropy, and turning all directions turns (a, b) twice as far."""
+    a, b = anisotropy
+    h = jnp.sqrt(1 + a**2 + b**2)
+    return jnp.array([[h + a, b], [b, h - a]])
+
+
+def cross_root(anisotropy: Float[AnyArray, "2"]) -> Float[Array, "2 2"]:
+    """The symmetric square root of T."""
+    covariance = cross_covariance(anisotropy)
+    return (covariance + jnp.eye(2)) / jnp.sqrt(jnp.trace(covariance) + 2)
+
+
+def transform(matrix: Float[Array, "2 2"], vectors: Float[AnyArray, "2 *shape"]) -> Float[Array, "2 *shape"]:
+    """Written out, so that it fuses with the arithmetic around it."""
+    return jnp.stack([matrix[row, 0] * vectors[0] + matrix[row, 1] * vectors[1] for row in range(2)])
+
+
+def sum_of_squares(white: Vectors, anisotropy: Float[AnyArray, "2"]) -> Scalar:
+    """The sum of x'T⁻¹x over vectors that are uncorrelated between sites."""
+    return jnp.sum(white * transform(cross_covariance(-anisotropy), white))
+
+
+def to_vectors(latent: Vectors, angles: Angles) -> Vectors:
+    radius = jnp.exp(jnp.where(angles.observed, latent[0], 0))
+    return jnp.where(angles.observed[None], radius[None] * angles.unit_vectors, latent)
+
+
+def to_latent(vectors: Vectors, angles: Angles) -> Vectors:
+    log_radius = jnp.log(vectors[0] * angles.unit_vectors[0] + vectors[1] * angles.unit_vectors[1])
+    polar = jnp.stack([log_radius, jnp.zeros_like(log_radius)])
+    return jnp.where(angles.observed[None], polar, jnp.where(angles.modelled[None], vectors, 0))
+
+
+def to_residuals(vectors: Vectors, means: Float[AnyArray, "2 sites"], angles: Angles) -> Vectors:
+    return jnp.where(angles.modelled[None], vectors - means[:, :, None], 0)

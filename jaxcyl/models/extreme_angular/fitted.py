@@ -1,0 +1,113 @@
+"""A fitted extreme-angular model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+from scipy.special import logsumexp
+
+from jaxcyl.arrays import Key
+from jaxcyl.data.columns import Columns
+from jaxcyl.data.observations import Observations
+from jaxcyl.models import contract
+from jaxcyl.models.extreme_angular import outputs, reporting
+from jaxcyl.models.extreme_angular.joint_draws import joint_draws
+from jaxcyl.models.extreme_angular.layout import Layout
+from jaxcyl.models.extreme_angular.predictor import Block, Predictor
+from jaxcyl.models.extreme_angular.sites import grid, place
+from jaxcyl.models.extreme_angular.storage import layout_from_dataset, layout_to_dataset
+
+_GROUPS = ("posterior", "sample_stats", "observed_data")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(contract.Fit):
+    """The draws in ArviZ's layout. Prediction reads nothing else, so a loaded fit predicts the same."""
+
+    statuses: ClassVar[Mapping[str, str]] = outputs.STATUSES
+
+    layout: Layout
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset
+    observed_data: xr.Dataset
+
+    @classmethod
+    def from_groups(cls, groups: Mapping[str, xr.Dataset]) -> Self:
+        return cls(layout_from_dataset(groups["layout"]), *(groups[name] for name in _GROUPS))
+
+    def to_groups(self) -> dict[str, xr.Dataset]:
+        return {name: getattr(self, name) for name in (*_GROUPS, "log_likelihood")} | {
+            "layout": layout_to_dataset(self.layout)
+        }
+
+    @property
+    def columns(self) -> Columns:
+        return self.layout.columns
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.sample_stats.attrs["converged"])
+
+    @cached_property
+    def log_likelihood(self) -> xr.Dataset:
+        return outputs.log_likelihood(self._predictor, self.posterior, self.observed_data)
+
+    def report(self) -> contract.Report:
+        stations = outputs.station_table(self._predictor, self.observed_data)
+        return reporting.make_report(self.layout, self.posterior, self.sample_stats, self.log_likelihood, stations)
+
+    def grid(self, cells: int) -> pd.DataFrame:
+        return grid(self.layout, cells)
+
+    def check_sites(self, sites: Observations) -> None:
+        place(self.layout, sites)
+
+    def predict(self, sites: Observations) -> pd.DataFrame:
+        return outputs.predictions(self._predictor, place(self.layout, sites))
+
+    def sample(self, key: Key, sites: Observations, draws: int | None = None) -> contract.Predictive:
+        return joint_draws(key, self._predictor, place(self.layout, sites), draws)
+
+    def log_predictive(self, observations: Observations) -> Float[np.ndarray, " rows"]:
+        """Of whichever responses each row has, for rows that the fit has not seen."""
+        placed = place(self.layout, observations)
+        found = self._predictor.collect(placed, lambda block: {"log": _log_predictive(block, observations)})
+        return found.get("log", np.full(len(observations), np.nan))
+
+    def assess(self, key: Key, held_out: Observations) -> contract.Assessment:
+        def of_block(block: Block) -> dict[str, np.ndarray]:
+            layers = {"value_draws": block.values, "direction_draws": block.directions}
+            draws = {name: layer.draws[:, : self._predictor.count] for name, layer in layers.items() if layer}
+            return outputs.responses(block, self.columns) | draws | {"log_score": -_log_predictive(block, held_out)}
+
+        placed = place(self.layout, held_out)
+        found = self._predictor.collect(placed, of_block)
+        draws = (found.pop(name).T if name in found else None for name in ("direction_draws", "value_draws"))
+        predictive, scores = contract.Predictive(*draws), {"log_score": found.pop("log_score")}
+        return contract.Assessment(outputs.with_status(found, self._predictor, placed), predictive, scores)
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor(self.layout, self.posterior)
+
+
+def _log_predictive(block: Block, rows: Observations) -> Float[np.ndarray, " rows"]:
+    layers = (block.values, rows.value), (block.directions, rows.direction)
+    total = np.sum([layer.log_density(observed[block.rows]) for layer, observed in layers if layer], axis=0)
+    return logsumexp(total, axis=1) - np.log(total.shape[1])
+
+
+def predict(fit: Fit, sites: pd.DataFrame) -> pd.DataFrame:
+    """The new sites' columns with their predictions. A row with a fitted year is conditional on its directions."""
+    return fit.predict_table(sites)
+
+
+def direction_density(fit: Fit, sites: pd.DataFrame, points: int = 72) -> pd.DataFrame:
+    """The predictive density, per unit of direction: a line for each site, and a column for each direction."""
+    placed = place(fit.layout, fit.read_sites(sites))
+    return outputs.direction_density(fit._predictor, placed, points).set_axis(sites.index)

@@ -1,0 +1,61 @@
+"""Years, and the maxima of years in daily or hourly records."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from jaxcyl.data.observations import Observations
+from jaxcyl.data.panel import stations_of
+from jaxcyl.data.times import read_times
+from jaxcyl.errors import InputError
+from jaxcyl.models.extreme_angular.settings import Maxima
+
+_DAY = 86_400
+
+
+def years_of(rows: Observations, maxima: Maxima | None) -> Int[np.ndarray, " rows"]:
+    """Whole numbers as they are, and for a date the year in which its block starts."""
+    times = read_times(rows)
+    if times.dtype.kind != "M":
+        return times
+    start_month = maxima.start_month if maxima else 1
+    return (times.astype("datetime64[M]").astype(np.int64) - (start_month - 1)) // 12 + 1970
+
+
+def block_maxima(rows: Observations, maxima: Maxima) -> Observations:
+    """The row of each station's largest value in each year that is complete enough.
+
+    Of equal values, the earliest that has a direction is taken.
+    """
+    if rows.columns.value is None:
+        raise InputError("model.maxima takes the largest value of each year. Name data.value, or remove model.maxima.")
+    if (times := read_times(rows)).dtype.kind != "M":
+        raise InputError(
+            f"model.maxima needs dates, but column '{rows.columns.time}' holds whole numbers. "
+            "Give dates such as 2025-01-27, or remove model.maxima if the rows are maxima already."
+        )
+    records = pd.DataFrame({"station": stations_of(rows)[0], "year": years_of(rows, maxima)})
+    records = records.assign(second=times.astype(np.int64), value=rows.value, blind=np.isnan(rows.direction))
+    repeated = records.duplicated(["station", "second"]).to_numpy()
+    rows.refuse_any(repeated, str(rows.columns.time), "repeats an earlier row's site and time. Keep one row for each")
+    complete = _coverage(records, maxima.start_month) >= maxima.completeness - 1e-9
+    ranked = records.sort_values(["value", "blind", "second"], ascending=[False, True, True])
+    lesser = ranked.duplicated(["station", "year"]).sort_index().to_numpy()
+    valid = ~np.isnan(rows.value)
+    rows = rows.drop(~valid, "missing_value").drop(~complete[valid], "incomplete_year")
+    return rows.drop(lesser[valid & complete], "not_the_maximum")
+
+
+def _coverage(records: pd.DataFrame, start_month: int) -> np.ndarray:
+    """For each row, the share of its station's year that has values.
+
+    A year's step is the median gap between its rows, and at most a day, so a station may change from
+    daily to hourly records. Extra reports within one step count once.
+    """
+    blocks = [records.station, records.year]
+    gaps = records.second.sort_values().groupby(blocks).diff()
+    step = gaps.groupby(blocks).transform("median").fillna(_DAY).clip(upper=_DAY).sort_index()
+    filled = (records.second // step).where(records.value.notna()).groupby(blocks).transform("nunique")
+    first_month = ((records.year.to_numpy() - 1970) * 12 + start_month - 1).astype("datetime64[M]")
+    seconds = ((first_month + 12).astype("datetime64[s]") - first_month.astype("datetime64[s]")).astype(np.int64)
+    return (filled * step).to_numpy() / seconds

@@ -1,0 +1,125 @@
+"""Checking the rows against the settings, and counting those that cannot be used."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from operator import attrgetter
+
+import numpy as np
+import pandas as pd
+
+from jaxcyl.data.columns import Columns
+from jaxcyl.data.observations import Observations, dropped_in_words
+from jaxcyl.data.panel import Panel
+from jaxcyl.errors import InputError
+from jaxcyl.models.extreme_angular.layout import SAME_PLACE, Layout, covariate_keys, formulas_of
+from jaxcyl.models.extreme_angular.maxima import block_maxima, years_of
+from jaxcyl.models.extreme_angular.problem import MIN_ROWS, Problem
+from jaxcyl.models.extreme_angular.settings import Settings
+from jaxcyl.models.extreme_angular.terms import FIELDS, MEANS, split_formula, term_name
+
+MAX_SITES = 2000
+_MANY_SITES = 400
+_SETTINGS_OF_LAYER = {
+    "value": (*FIELDS, "scale_link", "return_periods", *(f"priors.{name}" for name in FIELDS)),
+    "direction": ("cos_mean", "sin_mean", "unconditional", "density_points", "priors.direction"),
+}
+
+
+def prepare(observations: Observations, settings: Settings | None = None) -> Problem:
+    """Check the rows, take block maxima if asked to, and drop and count the rows that cannot be used."""
+    settings, columns = settings or Settings(), observations.columns
+    keys = _check_columns(settings, columns)
+    rows, calms = _usable_rows(observations, settings, keys)
+    panel = Panel.of(rows)
+    years, year = np.unique(years_of(rows, settings.maxima), return_inverse=True)
+    rows.refuse_any(
+        pd.DataFrame({"station": panel.station, "year": year}).duplicated().to_numpy(),
+        str(columns.time),
+        "is in the same year as an earlier row of its site. Keep one maximum a year, or add `maxima: {}` under "
+        "model to take them from daily or hourly records",
+    )
+    if len(panel.names) > MAX_SITES:
+        raise InputError(
+            f"{rows.table.source} has {len(panel.names):,} sites, and the dense Gaussian processes of extreme_angular "
+            f"allow {MAX_SITES:,}. Fit regions separately, or thin the sites."
+        )
+    first_rows = rows.index[np.unique(panel.station, return_index=True)[1]] + 1
+    covariates = (
+        _station_covariates(observations, panel.names, keys) if columns.site else panel.station_covariates(keys)
+    )
+    layout = Layout(settings, columns, panel.names, panel.coordinates, covariates, first_rows, years)
+    _refuse_shared_places(rows, layout, panel.station)
+    problem = Problem(rows, layout, panel.station, year, list(_warnings(rows, layout, calms)))
+    problem.data()
+    return problem
+
+
+def _check_columns(settings: Settings, columns: Columns) -> dict[str, str]:
+    if columns.value is None and columns.direction is None:
+        raise InputError("extreme_angular needs data.value, data.direction or both. Name their columns.")
+    if columns.time is None:
+        raise InputError("data.time is missing. Name the column with each maximum's year, or each record's date.")
+    for name in MEANS if columns.value is None else ():
+        for term in split_formula(getattr(settings, f"{name}_mean")).terms:
+            raise InputError(
+                f"model.{name}_mean: {term_name(term)} needs the GEV layer. Name data.value, or remove it."
+            )
+    keys = covariate_keys(formulas_of(settings, columns))
+    for name in {columns.direction, columns.value} & set(keys):
+        raise InputError(f"{keys[name]}: '{name}' is a response, so it cannot be a covariate. Remove it.")
+    if columns.time in keys:
+        raise InputError(f"{keys[columns.time]}: '{columns.time}' is the time, but the model has no trend. Remove it.")
+    return keys
+
+
+def _station_covariates(rows: Observations, names: np.ndarray, keys: dict[str, str]) -> pd.DataFrame:
+    panel = Panel.of(rows)
+    return panel.station_covariates(keys).iloc[pd.Index(panel.names).get_indexer(names)].reset_index(drop=True)
+
+
+def _usable_rows(rows: Observations, settings: Settings, keys: dict[str, str]) -> tuple[Observations, int]:
+    panel = Panel.of(rows)
+    rows = rows.drop(panel.station_covariates(keys).isna().any(axis=1).to_numpy()[panel.station], "missing_covariate")
+    if settings.maxima is not None and len(rows):
+        rows = block_maxima(rows, settings.maxima)
+    rows = rows.drop(np.isnan(rows.value) & np.isnan(rows.direction), "no_response")
+    if len(rows) < MIN_ROWS:
+        remedy = "Lower model.maxima.completeness" if rows.dropped.get("incomplete_year") else "Check data.missing"
+        raise InputError(
+            f"{rows.table.source} has {len(rows)} usable rows (dropped: {dropped_in_words(rows.dropped) or 'none'}), "
+            f"and extreme_angular needs {MIN_ROWS}. {remedy}, or add data."
+        )
+    # Values that can be negative are no speeds, so their zeros are no calms.
+    calm = (rows.value == 0) & np.isfinite(rows.direction) & ~np.any(rows.value < 0)
+    return replace(rows, direction=np.where(calm, np.nan, rows.direction)), int(calm.sum())
+
+
+def _refuse_shared_places(rows: Observations, layout: Layout, station: np.ndarray) -> None:
+    column = layout.columns.site or next(iter(layout.columns.coordinates.values()))
+    if layout.diameter == 0:
+        raise InputError(f"All sites of {rows.table.source} are at one place. Check the coordinate columns.")
+    if layout.correlation("direction").nugget != 0:
+        return
+    directed = np.bincount(station, np.isfinite(rows.direction)) > 0
+    together = np.tril(layout.distances <= SAME_PLACE * layout.diameter, -1) & np.outer(directed, directed)
+    for later, earlier in np.argwhere(together)[:1]:
+        rows.refuse_any(
+            rows.index + 1 == layout.first_rows[later],
+            column,
+            f"is at the same place as site {layout.names[earlier]}, so the model would give both one direction. "
+            "Merge them, or set model.covariance.direction.nugget: estimate",
+        )
+
+
+def _warnings(rows: Observations, layout: Layout, calms: int) -> Iterator[str]:
+    columns, defaults = layout.columns, Settings()
+    for key in (key for key in ("altitude", "covariate") if getattr(columns, key)):
+        yield f"extreme_angular does not use data.{key}. Name the column in a formula to make it a covariate."
+    for layer, keys in _SETTINGS_OF_LAYER.items():
+        idle = [f"model.{key}" for key in keys if attrgetter(key)(layout.settings) != attrgetter(key)(defaults)]
+        if idle and getattr(columns, layer) is None:
+            yield f"Without data.{layer} its layer is left out, and these have no effect: {', '.join(idle)}."
+    if calms:
+        yield f"{calms} maxima are 0. They are calms, so their directions count as missing."
+    if len(layout.names) > _MANY_SITES:
+        yield f"A fit's time grows with the cube of the number of sites. With {len(layout.names):,} it may be hours."

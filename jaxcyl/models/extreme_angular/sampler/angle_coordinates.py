@@ -1,0 +1,144 @@
+"""Coordinates of the projected process in which its means and T can move while the radii follow."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Float
+
+from jaxcyl.models.extreme_angular import density
+from jaxcyl.models.extreme_angular.data import Angles, AngularMean, Data
+from jaxcyl.models.extreme_angular.density import AngleParams, Fields, Scalar, Vectors
+from jaxcyl.spatial.covariance import cholesky, half_log_det
+
+# About what one direction says of its mean vector, as a precision.
+INFORMATION = 0.3
+Cells = Float[Array, "sites years"]
+
+
+class AnglePoint(NamedTuple):
+    """The coefficients are those of the GEV's terms made orthonormal, and orthogonal to the covariates.
+
+    The data fix these whatever the fields are, also for return levels that are nearly collinear.
+    """
+
+    coefficients: tuple[Float[Array, " _"], ...]
+    anisotropy: Float[Array, "2"]
+
+
+class AngleFrame(NamedTuple):
+    """What stays fixed: the correlation, and each latent vector standardised by its own site's distribution."""
+
+    correlation: Float[Array, "3"]
+    precision: Float[Array, "sites sites"]
+    radius_scores: Cells
+    in_gaps: Vectors
+
+    @classmethod
+    def at(cls, params: AngleParams, fields: Fields | None, data: Data) -> tuple[Self, AnglePoint]:
+        angles = data.angles
+        assert angles is not None
+        designs, coefficients = density.mean_designs(fields, data), []
+        for mean, design, given in zip(angles.means, designs, params.coefficients, strict=True):
+            columns = mean.design.shape[1]
+            if mean.terms:
+                overlap, factor = _orthonormalise(design[:, columns:], mean, angles)
+                given = jnp.concatenate([given[:columns] + overlap @ given[columns:], factor.T @ given[columns:]])
+            coefficients.append(given)
+        means = density.mean_vectors(params.coefficients, fields, data)
+        typical, spread, _ = _radius_guess(*_quadratic(means, params.anisotropy, angles))
+        radius_scores = jnp.sinh(params.latent[0] - jnp.log(typical)) / spread
+        in_gaps = density.to_residuals(params.latent, means, angles) * ~angles.observed[None]
+        factor = cholesky(angles.correlation.matrix(params.correlation, data.distances, angles.active))
+        precision = cho_solve((factor, True), jnp.eye(len(factor)))
+        frame = cls(params.correlation, precision, jnp.where(angles.observed, radius_scores, 0), in_gaps)
+        return frame, AnglePoint(tuple(coefficients), params.anisotropy)
+
+    def params(self, point: AnglePoint, fields: Fields | None, data: Data) -> tuple[AngleParams, Scalar]:
+        """The parameters at a point, and this layer's log-density in these coordinates, up to a constant."""
+        angles = data.angles
+        assert angles is not None
+        designs, coefficients, total = density.mean_designs(fields, data), [], jnp.zeros(())
+        for mean, design, given in zip(angles.means, designs, point.coefficients, strict=True):
+            columns = mean.design.shape[1]
+            if mean.terms:
+                overlap, factor = _orthonormalise(design[:, columns:], mean, angles)
+                slopes = solve_triangular(factor, given[columns:], lower=True, trans="T")
+                given, total = (
+                    jnp.concatenate([given[:columns] - overlap @ slopes, slopes]),
+                    total - half_log_det(factor),
+                )
+            coefficients.append(given)
+        means = jnp.stack([design @ part for design, part in zip(designs, coefficients, strict=True)])
+        radius, log_volume = _radii(*_quadratic(means, point.anisotropy, angles), self.radius_scores)
+        residuals = jnp.where(
+            angles.observed[None], radius[None] * angles.unit_vectors - means[:, :, None], self.in_gaps
+        )
+        total += density.angles_log_prior(coefficients, point.anisotropy, angles)
+        total += jnp.sum(jnp.where(angles.observed, log_volume, 0)) - self._squares(residuals, point.anisotropy) / 2
+        latent = density.to_latent(residuals + means[:, :, None], angles)
+        return AngleParams(tuple(coefficients), point.anisotropy, self.correlation, latent), total
+
+    def _squares(self, residuals: Vectors, anisotropy: Float[Array, "2"]) -> Scalar:
+        """tr(T⁻¹ E' R⁻¹ E), written so that by symmetry its gradient needs no second product with R⁻¹."""
+        held = lax.stop_gradient(residuals)
+        solved, inverse = jnp.stack([self.precision @ part for part in held]), density.cross_covariance(-anisotropy)
+        products = jnp.einsum("isy,jsy->ij", held, solved)
+        pull = lax.stop_gradient(density.transform(inverse, solved))
+        return jnp.sum(inverse * products) + 2 * jnp.sum((residuals - held) * pull)
+
+
+def _orthonormalise(terms: Float[Array, "sites terms"], mean: AngularMean, angles: Angles) -> tuple[Array, Array]:
+    """The terms' regression on the covariates, and the Cholesky factor of their residuals' mean squares.
+
+    The prior's share on the diagonal keeps the coordinates sound when a term hardly varies.
+    """
+    overlap = mean.regression @ terms
+    residuals = (terms - mean.design @ overlap) * angles.active[:, None]
+    from_prior = 1 / (INFORMATION * angles.observed.sum() * mean.prior.sd[mean.design.shape[1] :] ** 2)
+    return overlap, cholesky(residuals.T @ residuals / angles.active.sum() + jnp.diag(from_prior))
+
+
+def _quadratic(means: Float[Array, "2 sites"], anisotropy: Array, angles: Angles) -> tuple[Cells, Cells]:
+    """Given its own direction alone, a radius has density r exp(-a r² / 2 + b r). These are a and b."""
+    inverse, (cos, sin) = density.cross_covariance(-anisotropy), angles.unit_vectors
+    pull = density.transform(inverse, means)
+    a = inverse[0, 0] * cos**2 + 2 * inverse[0, 1] * cos * sin + inverse[1, 1] * sin**2
+    return a, pull[0, :, None] * cos + pull[1, :, None] * sin
+
+
+def _radius_guess(a: Cells, b: Cells) -> tuple[Cells, Cells, Cells]:
+    """The Laplace approximation of the log radius: exp(mode) and standard deviation, and a root that they share."""
+    root = jnp.sqrt(b**2 + 8 * a)
+    typical = (b + root) / (2 * a)
+    return typical, 1 / jnp.sqrt(2 + a * typical**2), root
+
+
+@jax.custom_jvp
+def _radii(a: Cells, b: Cells, scores: Cells) -> tuple[Cells, Cells]:
+    """r = typical · exp(asinh(score · sd)), and log(r dr / d score)."""
+    return _radii_jvp((a, b, scores), (0 * a, 0 * b, None))[0]
+
+
+@_radii.defjvp
+def _radii_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Cells, Cells], tuple[Cells, Cells]]:
+    """Written out, because autodiff repeats these roots in every one of its sums. The scores are constants."""
+    a, b, scores = primals
+    typical, sd, root = _radius_guess(a, b)
+    sinh = scores * sd
+    cosh = jnp.sqrt(1 + sinh**2)
+    radius = typical * (sinh + cosh)
+    # Derivatives of logarithms, in b unless they say otherwise.
+    of_typical, of_sd = 1 / root, -(sd**2) * typical * (1 + b / root) / 2
+    of_sd_in_a = sd**2 * b * typical**2 / (2 * root)
+    in_b, in_a = of_typical + sinh / cosh * of_sd, -typical * of_typical + sinh / cosh * of_sd_in_a
+    radius, in_a, in_b, volume_in_a, volume_in_b, volume = lax.optimization_barrier(
+        (radius, in_a, in_b, of_sd_in_a / cosh**2, of_sd / cosh**2, radius**2 * sd / cosh)
+    )
+    change = in_a * tangents[0] + in_b * tangents[1]
+    return (radius, jnp.log(volume)), (
+        radius * change,
+        2 * change + volume_in_a * tangents[0] + volume_in_b * tangents[1],
+    )

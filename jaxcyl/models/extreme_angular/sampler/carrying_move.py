@@ -1,0 +1,96 @@
+"""Metropolis moves of each field's sill and correlation that carry the field along.
+
+The field keeps its place within its posterior under the surrogate, with the coefficients integrated out.
+The other two fields make up for its change as far as they can, so that the likelihood hardly changes.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Float
+
+from jaxcyl.models.extreme_angular.data import Extremes
+from jaxcyl.models.extreme_angular.density import ExtremeParams, Fields, Scalar
+from jaxcyl.models.extreme_angular.sampler.state import random_walk
+from jaxcyl.models.extreme_angular.sampler.surrogate import Surrogate
+from jaxcyl.spatial.covariance import Square, cholesky, half_log_det, one_of, whiten
+
+NOISE = (3, 1 + 3, 5)
+"""For each field, the start and three tries."""
+Squares = Float[Array, "3 sites sites"]
+
+
+def marginal_covariance(index: Array, position: Float[Array, "4"], extremes: Extremes, distances: Square) -> Square:
+    """A field's prior covariance with its coefficients integrated out."""
+    design = extremes.design[index] * extremes.coefficient_prior.sd[index][None]
+    matrix = one_of(extremes.correlations, index, "matrix", position[1:], distances, extremes.active)
+    return jnp.exp(position[0]) * matrix + design @ design.T
+
+
+def marginal_means(extremes: Extremes) -> Fields:
+    return jnp.sum(extremes.design * extremes.coefficient_prior.mean[:, None], axis=2)
+
+
+def carrying_moves(
+    noise: Array,
+    params: ExtremeParams,
+    covariances: Squares,
+    log_likelihood: Callable[[Fields], Scalar],
+    stiffness: Float[Array, "3 3 sites"],
+    walks: Float[Array, "3 4 4"],
+    surrogate: Surrogate,
+    extremes: Extremes,
+    distances: Square,
+) -> tuple[ExtremeParams, Squares, Float[Array, "3"]]:
+    """The new fields and covariance parameters, the fields' prior precisions, and each move's excess acceptance.
+
+    `covariances` are the marginal ones at the start, and `stiffness` is the whole log-likelihood's curvature.
+    """
+    centres, identity = marginal_means(extremes), jnp.eye(len(distances))
+
+    def of_field(carry: tuple[ExtremeParams, Squares], given: tuple[Array, Array]) -> tuple[tuple, Scalar]:
+        (current, precisions), (index, normals) = carry, given
+        others = precisions * (jnp.arange(3) != index)[:, None, None]
+        # The direction in which a site's fields can move most freely: a column of its curvature's inverse.
+        at_site = stiffness + jnp.eye(3)[:, :, None] * jnp.diagonal(others, axis1=1, axis2=2)[None]
+        direction = jnp.cross(at_site[(index + 1) % 3], at_site[(index + 2) % 3], axis=0)
+        direction /= direction[index][None]
+        base = current.fields - direction * (current.fields - centres)[index][None]
+
+        def pull_of_others(fields: Fields) -> Fields:
+            return jnp.einsum("fst,ft->fs", others, centres - fields)
+
+        # The surrogate and the other fields' priors, as a quadratic in this field less its centre.
+        along = jnp.sum(direction[None] * direction[:, None] * surrogate.curvature, axis=(0, 1))
+        curvature = sum(jnp.outer(direction[field], direction[field]) * others[field] for field in range(3))
+        curvature += jnp.diag(along)
+        slope = jnp.sum(direction * (surrogate.slope(base) + pull_of_others(base)), axis=0)
+
+        def evaluate(position: Array, scores: Array, first: Array) -> tuple[Scalar, tuple[Array, ...]]:
+            root = cholesky(marginal_covariance(index, position, extremes, distances))
+            factor = cholesky(root.T @ curvature @ root + identity)
+            pull = whiten(factor, slope @ root)
+            scores = jnp.where(first, whiten(root, (current.fields - centres)[index]) @ factor - pull, scores)
+            white = solve_triangular(factor, scores + pull, lower=True, trans="T")
+            fields = base + direction * (root @ white)[None]
+            total = extremes.covariance_prior.log_prob(current.covariance.at[index].set(position))
+            total += jnp.sum((fields - centres) * pull_of_others(fields)) / 2 - white @ white / 2
+            return total + log_likelihood(fields) - half_log_det(factor), (scores, fields, root)
+
+        position, (_, fields, root), excess = random_walk(
+            lambda position, work, first: evaluate(position, work[0], first),
+            current.covariance[index],
+            (slope, current.fields, identity),
+            walks[index],
+            normals,
+        )
+        moved = current._replace(fields=fields, covariance=current.covariance.at[index].set(position))
+        return (moved, precisions.at[index].set(cho_solve((root, True), identity))), excess
+
+    # The first move does not read the location's own precision.
+    inverses = lax.map(lambda covariance: cho_solve((cholesky(covariance), True), identity), covariances[1:])
+    start = params, jnp.concatenate([identity[None], inverses])
+    (moved, precisions), excess = lax.scan(of_field, start, (jnp.arange(3), noise))
+    return moved, precisions, excess

@@ -1,0 +1,57 @@
+"""Moves given the fields: their coefficients exactly, then Metropolis steps of sill and correlation."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcyl.models.extreme_angular.data import Extremes
+from jaxcyl.models.extreme_angular.density import ExtremeParams, Scalar
+from jaxcyl.models.extreme_angular.sampler.carrying_move import Squares, marginal_means
+from jaxcyl.models.extreme_angular.sampler.state import random_walk
+from jaxcyl.spatial.covariance import Square, cholesky, half_log_det, one_of, whiten
+
+_TRIES = 4
+
+
+def noise_shapes(extremes: Extremes) -> tuple[tuple[int, ...], ...]:
+    return (3, extremes.design.shape[2]), (3, 1 + _TRIES, 5)
+
+
+def holding_moves(
+    noise: list[Array],
+    params: ExtremeParams,
+    precisions: Squares,
+    walks: Float[Array, "3 4 4"],
+    extremes: Extremes,
+    distances: Square,
+) -> tuple[ExtremeParams, Float[Array, "3"]]:
+    """The new parameters, and each field's excess acceptance. `precisions` have the coefficients integrated out."""
+    prior, centred, sites = extremes.coefficient_prior, params.fields - marginal_means(extremes), len(distances)
+    # Given the field, sill and range lie on a narrow ridge. So the sill moves relative to its best value.
+    sill_steps = math.sqrt(2 / sites) * (walks[:, 0, 0] != 0)
+    walks = walks.at[:, 0].set(0).at[:, :, 0].set(0).at[:, 0, 0].set(sill_steps)
+
+    def of_field(index: Array) -> tuple[Array, Array, Scalar]:
+        design, start = extremes.design[index] * prior.sd[index][None], params.covariance[index]
+        gain = design.T @ precisions[index]
+        remaining = (1 + 1e-10) * jnp.eye(len(gain)) - gain @ design
+        standard = gain @ centred[index] + cholesky(remaining) @ noise[0][index]
+        residual = centred[index] - design @ standard
+
+        def evaluate(position: Array, work: tuple[Array, Array], first: Array) -> tuple[Scalar, tuple[Array, Array]]:
+            matrix = one_of(extremes.correlations, index, "matrix", position[1:], distances, extremes.active)
+            factor = cholesky(matrix)
+            best = jnp.log(jnp.mean(whiten(factor, residual) ** 2))
+            best_at_start = jnp.where(first, best, work[1])
+            position = position.at[0].add(best - best_at_start)
+            misfit = sites * (position[0] + jnp.exp(best - position[0])) / 2 + half_log_det(factor)
+            log_prior = extremes.covariance_prior.log_prob(params.covariance.at[index].set(position))
+            return log_prior - misfit, (position, best_at_start)
+
+        _, (position, _), excess = random_walk(evaluate, start, (start, start[0]), walks[index], noise[1][index])
+        return prior.mean[index] + prior.sd[index] * standard, position, excess
+
+    coefficients, covariance, excess = lax.map(of_field, jnp.arange(3))
+    return ExtremeParams(params.fields, coefficients, covariance), excess

@@ -1,0 +1,88 @@
+"""A quadratic stand-in for the GEV log-likelihood. It shapes the moves, and never decides one."""
+
+import math
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcyl.arrays import AnyArray
+from jaxcyl.inference.runtime import serial_kernel
+from jaxcyl.models.extreme_angular.data import Extremes
+from jaxcyl.models.extreme_angular.density import Fields, Scalar
+from jaxcyl.models.extreme_angular.gev_likelihood import log_likelihood_and_score
+
+# The Fisher information of one Gumbel value about location / scale, log scale and shape.
+_GUMBEL_INFORMATION = np.array([1.0, 1.82, 2.42])
+_GUMBEL_SCALE_PER_SD = math.sqrt(6) / math.pi
+_LEAST_COUNT = 0.05
+_CURVATURE_LIMITS = (0.1, 6.0)
+_DRAWS, _DIFFERENCE = 32, 1e-5
+
+_score = serial_kernel(lambda fields, extremes: log_likelihood_and_score(fields, extremes)[1])
+
+
+class Surrogate(NamedTuple):
+    """The log-likelihood's slope and curvature at each site, about typical fields."""
+
+    centre: Fields
+    score: Fields
+    curvature: Float[AnyArray, "3 3 sites"]
+    noise: Float[AnyArray, "3 3 sites"]
+    """The inverse of the curvature."""
+    sills: Float[AnyArray, "3"]
+
+    @classmethod
+    def by_moments(cls, extremes: Extremes) -> Self:
+        centre = gumbel_moments(extremes)
+        curvature = np.eye(3)[:, :, None] * _information(centre, extremes)
+        sills = np.exp(extremes.covariance_prior.mean[:, 0])
+        return cls(centre, np.zeros_like(centre), curvature, np.linalg.inv(curvature.T).T, sills)
+
+    @classmethod
+    def averaged(cls, draws: Float[np.ndarray, "draws 3 sites"], sills: np.ndarray, extremes: Extremes) -> Self:
+        """The mean slope and curvature over posterior draws. The curvature is kept near the Gumbel's."""
+        centre = draws.mean(axis=0)
+        unit = _information(centre, extremes) ** -0.5
+        shifts = np.vstack([np.zeros(3), _DIFFERENCE * np.eye(3)])[:, :, None] * unit
+        chosen = draws[np.linspace(0, len(draws) - 1, _DRAWS).astype(int)]
+        scores = np.nan_to_num([[_score(fields + shift, extremes) for shift in shifts] for fields in chosen]) * unit
+        relative = np.mean(scores[:, :1] - scores[:, 1:], axis=0).T / _DIFFERENCE
+        values, vectors = np.linalg.eigh((relative + relative.mT) / 2)
+        relative = (vectors * np.clip(values, *_CURVATURE_LIMITS)[:, None] @ vectors.mT).T
+        curvature = relative / (unit[None] * unit[:, None])
+        score = scores[:, 0].mean(axis=0) + np.einsum("fgs,gs->fs", relative, (chosen.mean(axis=0) - centre) / unit)
+        return cls(centre, score / unit, curvature, np.linalg.inv(curvature.T).T, sills)
+
+    @property
+    def precision(self) -> Float[Array, "3 sites"]:
+        """With `values`: one normal pseudo-observation of each field at each site, given the other two."""
+        return jnp.diagonal(self.curvature).T
+
+    @property
+    def values(self) -> Float[Array, "3 sites"]:
+        return self.centre + self.score / self.precision
+
+    def slope(self, fields: Fields) -> Float[Array, "3 sites"]:
+        return self.score - jnp.sum(self.curvature * (fields - self.centre)[None], axis=1)
+
+    def log_likelihood(self, fields: Fields) -> Scalar:
+        return jnp.sum((fields - self.centre) * (self.score + self.slope(fields))) / 2
+
+
+def gumbel_moments(extremes: Extremes) -> Float[np.ndarray, "3 sites"]:
+    """Each site's Gumbel parameters by moments. The network's scale adds the weight of five years."""
+    values, observed = extremes.values, extremes.observed
+    counts = observed.sum(axis=1)
+    means = (np.sum(values * observed, axis=1) + _LEAST_COUNT * values[observed].mean()) / (counts + _LEAST_COUNT)
+    squares = np.sum(observed * (values - means[:, None]) ** 2, axis=1)
+    pooled = max(squares.sum() / counts.sum(), 0.01 * values[observed].var())
+    scales = _GUMBEL_SCALE_PER_SD * np.sqrt((squares + 5 * pooled) / (counts + 5))
+    return np.stack([means - np.euler_gamma * scales, np.log(scales) if extremes.log_scale else scales, 0 * means])
+
+
+def _information(fields: Float[np.ndarray, "3 sites"], extremes: Extremes) -> Float[np.ndarray, "3 sites"]:
+    scale = np.exp(fields[1]) if extremes.log_scale else np.maximum(fields[1], 0.1 * np.median(abs(fields[1])))
+    units = np.stack([scale, np.ones_like(scale) if extremes.log_scale else scale, np.ones_like(scale)])
+    return _GUMBEL_INFORMATION[:, None] * np.maximum(extremes.observed.sum(axis=1), _LEAST_COUNT) / units**2

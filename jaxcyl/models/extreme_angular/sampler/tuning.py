@@ -1,0 +1,134 @@
+"""Starting values and warm-up, in NumPy between compiled chunks."""
+
+import math
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxcyl.inference.chains import Trace
+from jaxcyl.models.extreme_angular.data import Data
+from jaxcyl.models.extreme_angular.density import AngleParams, ExtremeParams, Params
+from jaxcyl.models.extreme_angular.sampler.angle_coordinates import INFORMATION
+from jaxcyl.models.extreme_angular.sampler.state import State, Steps, Tuning
+from jaxcyl.models.extreme_angular.sampler.surrogate import Surrogate, gumbel_moments
+from jaxcyl.spatial.covariance import Correlation
+
+_TUNED_ON = ("sites", "shared", "gradient", "fields", "covariance", "correlation")
+
+
+class Tuner:
+    """Learns the moves' shapes in windows of growing length. `fixed` holds sills, correlations and T still."""
+
+    def __init__(self, data: Data, fixed: bool, adapting: bool = True) -> None:
+        self._data, self._fixed, self._window = data, fixed, list[Trace]()
+        extremes, angles = data.extremes, data.angles
+        shared, free, covariance = [], [], np.zeros((3, 4, 4))
+        surrogate, sites = None, np.zeros((0, 3, 3))
+        if extremes is not None:
+            surrogate = Surrogate.by_moments(extremes)
+            sites = np.tile(np.eye(3), (len(data.distances), 1, 1))
+            shared += [np.ones(3 * extremes.design.shape[2]), np.full(3, 0.3)]
+            free += [True, not fixed]
+            covariance = 0.5 * np.array([np.diag([1, *_estimated(each)]) for each in extremes.correlations])
+        correlation = np.zeros((3, 3))
+        if angles is not None:
+            sd = 1 / math.sqrt(1 + INFORMATION * angles.observed.sum())
+            shared += [np.full(sum(len(mean.prior.sd) for mean in angles.means), sd), np.full(2, sd)]
+            free += [True, not fixed]
+            correlation = 2 * sd * np.diag(_estimated(angles.correlation))
+        self._free = np.repeat(free, [len(part) for part in shared])
+        roots = np.diag(np.concatenate(shared) * self._free), covariance * (not fixed), correlation * (not fixed)
+        self.tuning = Tuning(surrogate, sites, *roots, gain=np.array(float(adapting)))
+
+    def adapt(self, chunk: Trace, done: int, warmup: int) -> Tuning:
+        """Shapes change after 25, 50, 100, ... sweeps, and last at three quarters; the rest settles the steps."""
+        self._window.append({name: chunk[name] for name in _TUNED_ON if name in chunk})
+        length = chunk["shared"].shape[1]
+        last = max(1, int(0.75 * warmup / length)) * length
+        if done == last or (1.5 * done <= last and (done // length).bit_count() == 1):
+            window = {name: np.concatenate([part[name] for part in self._window], axis=1) for name in self._window[0]}
+            self._reshape(window, with_surrogate=done != last)
+            self._window = []
+        gain = 0.0 if done >= warmup else 0.4 if done <= last else 0.1
+        self.tuning = self.tuning._replace(gain=np.array(gain))
+        return self.tuning
+
+    def _reshape(self, window: Trace, with_surrogate: bool) -> None:
+        old, count = self.tuning, window["sites"][0, 0].size
+        gradient = window["gradient"]
+        at_sites = gradient[..., :count].reshape(window["sites"].shape)
+        sites = _reshaped(old.sites, window["sites"], at_sites)
+        shared, free = old.shared.copy(), self._free
+        block = np.ix_(free, free)
+        shared[block] = _reshaped(shared[block], window["shared"][..., free], gradient[..., count:][..., free])
+        self.tuning = old._replace(sites=sites, shared=shared)
+        if (extremes := self._data.extremes) is not None:
+            walks = [_walk(root, window["covariance"][:, :, index]) for index, root in enumerate(old.covariance)]
+            self.tuning = self.tuning._replace(covariance=np.array(walks))
+            if with_surrogate:
+                sills = np.exp(window["covariance"][..., 0].mean(axis=(0, 1)))
+                surrogate = Surrogate.averaged(np.concatenate(window["fields"]), sills, extremes)
+                self.tuning = self.tuning._replace(surrogate=surrogate)
+        if self._data.angles is not None:
+            self.tuning = self.tuning._replace(correlation=_walk(old.correlation, window["correlation"]))
+
+
+def initial_params(data: Data) -> Params:
+    """A point with a finite `log_density`."""
+    return start(np.random.default_rng(0), data).params
+
+
+def start(rng: np.random.Generator, data: Data) -> State:
+    """A Gumbel regression, which has every value in its support, with sills and ranges from their priors."""
+    extremes, angles, fields, process = data.extremes, data.angles, None, None
+    if extremes is not None:
+        prior, weights = extremes.covariance_prior, np.sqrt(extremes.observed.sum(axis=1))
+        coefficients = np.zeros((3, extremes.design.shape[2]))
+        locations = gumbel_moments(extremes)[0]
+        coefficients[0] = np.linalg.lstsq(weights[:, None] * extremes.design[0], weights * locations)[0]
+        residuals = (extremes.values - (extremes.design[0] @ coefficients[0])[:, None])[extremes.observed]
+        scale = max(residuals.std(), -residuals.min() / 4) * rng.uniform(0.8, 1.25)
+        coefficients[1, 0] = math.log(scale) if extremes.log_scale else scale
+        covariance = prior.mean + 0.7 * prior.sd * rng.normal(size=(3, 4))
+        fields = ExtremeParams(np.einsum("fsc,fc->fs", extremes.design, coefficients), coefficients, covariance)
+    if angles is not None:
+        prior = angles.correlation_prior
+        # Too long a range would make the first radii collapse.
+        position = prior.mean + 0.5 * prior.sd * rng.normal(size=3) - [prior.sd[0], 0, 0]
+        coefficients = tuple(np.zeros(len(mean.prior.sd)) for mean in angles.means)
+        process = AngleParams(coefficients, 0.2 * rng.normal(size=2), position, np.zeros(angles.unit_vectors.shape))
+    return State(Params(fields, process), Steps(np.array(math.log(0.1)), np.zeros((2, 3)), np.array(0.0)))
+
+
+def _estimated(correlation: Correlation) -> list[bool]:
+    return [True, correlation.smoothness is None, correlation.nugget is None]
+
+
+def _reshaped(root: Float[np.ndarray, "*blocks d d"], positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """The geometric mean of the positions' covariance and the inverse of the gradients'.
+
+    Both are taken in the coordinates that `root` gives, and drawn towards their diagonals.
+    """
+    spread = _covariance(np.linalg.solve(root, positions[..., None])[..., 0])
+    curvature = _power(_covariance(gradients), 0.5)
+    inverse = np.linalg.inv(curvature)
+    return root @ _power(inverse @ _power(curvature @ spread @ curvature, 0.5) @ inverse, 0.5)
+
+
+def _walk(root: Float[np.ndarray, "d d"], positions: Float[np.ndarray, "chains draws d"]) -> np.ndarray:
+    free: Bool[np.ndarray, " d"] = root.any(axis=1)
+    new, block = root.copy(), np.ix_(free, free)
+    new[block] = root[block] @ _power(_covariance(positions[..., free] @ np.linalg.inv(root[block]).T), 0.5)
+    return new
+
+
+def _covariance(draws: Float[np.ndarray, "chains draws *blocks d"]) -> Float[np.ndarray, "*blocks d d"]:
+    centred, count, size = draws - draws.mean(axis=1, keepdims=True), math.prod(draws.shape[:2]), draws.shape[-1]
+    covariance = np.einsum("cn...i,cn...j->...ij", centred, centred) / count
+    trust = count / (count + 3 * size)
+    return covariance * (trust + (1 - trust) * np.eye(size)) + np.eye(size) / count
+
+
+def _power(matrices: Float[np.ndarray, "*blocks d d"], exponent: float) -> Float[np.ndarray, "*blocks d d"]:
+    values, vectors = np.linalg.eigh(matrices)
+    return vectors * values[..., None, :] ** exponent @ vectors.mT

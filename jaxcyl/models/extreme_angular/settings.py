@@ -1,0 +1,149 @@
+"""The settings of `extreme_angular`. A prior is given by its central 95% interval, and None follows the data."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+
+from jaxcyl import settings as base
+from jaxcyl.data.formula import Formula
+from jaxcyl.inference.chains import SamplerSettings
+from jaxcyl.models.extreme_angular.terms import MeanFormula
+from jaxcyl.spatial.covariance import MAX_SMOOTHNESS, Correlation, Family
+
+PROCESSES = ("location", "scale", "shape", "direction")
+_DEFAULT_SMOOTHNESS = {"exponential": 1.0, "powered_exponential": None, "matern": 1.5}
+
+
+def _interval(lowest: float = -float("inf"), highest: float = float("inf")) -> AfterValidator:
+    def check(ends: tuple[float, float]) -> tuple[float, float]:
+        if not lowest < ends[0] < ends[1] < highest:
+            raise ValueError(f"give [lower, upper] with {lowest:g} < lower < upper < {highest:g}, not {list(ends)}.")
+        return ends
+
+    return AfterValidator(check)
+
+
+def _number_or_estimate(given: Any) -> Any:
+    if given not in (None, "estimate") and (isinstance(given, bool) or not isinstance(given, int | float)):
+        raise ValueError(f"give a number, or the word estimate, not {given!r}.")
+    return given
+
+
+Interval = Annotated[tuple[float, float], _interval()]
+PositiveInterval = Annotated[tuple[float, float], _interval(0)]
+Estimable = Annotated[float | Literal["estimate"], BeforeValidator(_number_or_estimate)]
+
+
+class Covariance(base.Settings):
+    family: Family = "exponential"
+    smoothness: Estimable | None = None
+    nugget: Estimable = 0.0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, given: Any) -> Any:
+        return {"family": given} if isinstance(given, str) else given
+
+    @model_validator(mode="after")
+    def _within_bounds(self) -> Self:
+        highest = MAX_SMOOTHNESS[self.family]
+        if self.family == "exponential" and self.smoothness is not None:
+            raise ValueError("the exponential family has no smoothness. Remove it, or choose another family.")
+        if isinstance(self.smoothness, float) and not 0 < self.smoothness <= highest:
+            raise ValueError(f"the smoothness of {self.family} must be above 0 and at most {highest:g}.")
+        if isinstance(self.nugget, float) and not 0 <= self.nugget < 1:
+            raise ValueError("the nugget is a share of the variance. Give at least 0 and less than 1, or estimate.")
+        return self
+
+    @property
+    def correlation(self) -> Correlation:
+        smoothness = _DEFAULT_SMOOTHNESS[self.family] if self.smoothness is None else self.smoothness
+        smoothness, nugget = (value if isinstance(value, float) else None for value in (smoothness, self.nugget))
+        return Correlation(self.family, smoothness, nugget)
+
+
+class Covariances(base.Settings):
+    location: Covariance = Covariance()
+    scale: Covariance = Covariance()
+    shape: Covariance = Covariance()
+    direction: Covariance = Covariance()
+
+
+class ProcessPrior(base.Settings):
+    range: PositiveInterval | None = None
+    smoothness: PositiveInterval | None = None
+    nugget: Annotated[tuple[float, float], _interval(0, 1)] | None = None
+
+
+class FieldPrior(ProcessPrior):
+    intercept: Interval | None = None
+    slope_sd: float | None = Field(None, gt=0)
+    sill: PositiveInterval | None = None
+
+
+class DirectionPrior(ProcessPrior):
+    intercept_sd: float = Field(5, gt=0)
+    slope_sd: float = Field(2.5, gt=0)
+    anisotropy_sd: float = Field(1, gt=0)
+
+
+class Priors(base.Settings):
+    location: FieldPrior = FieldPrior()
+    scale: FieldPrior = FieldPrior()
+    shape: FieldPrior = FieldPrior()
+    direction: DirectionPrior = DirectionPrior()
+
+
+class Maxima(base.Settings):
+    start_month: int = Field(1, ge=1, le=12)
+    completeness: float = Field(0.9, ge=0, le=1)
+
+
+class Settings(base.Settings):
+    """The `model` section."""
+
+    name: Literal["extreme_angular"] = "extreme_angular"
+    location: Formula = "1"
+    scale: Formula = "1"
+    shape: Formula = "1"
+    scale_link: Literal["log", "identity"] = "log"
+    cos_mean: MeanFormula = "1"
+    sin_mean: MeanFormula = "1"
+    covariance: Covariances = Covariances()
+    priors: Priors = Priors()
+    maxima: Maxima | None = None
+    return_periods: tuple[Annotated[float, Field(gt=1, le=1e9)], ...] = (20.0, 100.0)
+    unconditional: Literal["new_year", "fitted_years"] = "new_year"
+    density_points: int = Field(0, ge=0, le=720)
+
+    @field_validator("covariance", mode="before")
+    @classmethod
+    def _one_for_all(cls, given: Any) -> Any:
+        shared = isinstance(given, str) or (isinstance(given, dict) and given.keys() & Covariance.model_fields.keys())
+        return dict.fromkeys(PROCESSES, given) if shared else given
+
+    @field_validator("return_periods", mode="before")
+    @classmethod
+    def _as_list(cls, given: Any) -> Any:
+        return [given] if isinstance(given, int | float) else given
+
+    @model_validator(mode="after")
+    def _priors_apply(self) -> Self:
+        for name in PROCESSES:
+            prior, correlation = getattr(self.priors, name), getattr(self.covariance, name).correlation
+            for key in ("smoothness", "nugget"):
+                if getattr(prior, key) and getattr(correlation, key) is not None:
+                    raise ValueError(
+                        f"priors.{name}.{key} has no effect on a fixed {key}. "
+                        f"Remove it, or set covariance.{name}.{key}: estimate."
+                    )
+            if prior.smoothness and prior.smoothness[1] >= (highest := MAX_SMOOTHNESS[correlation.family]):
+                raise ValueError(f"priors.{name}.smoothness must end below {highest:g} for {correlation.family}.")
+        return self
+
+
+class Sampler(SamplerSettings):
+    """The `sampler` section."""
+
+    method: Literal["blocks"] = "blocks"
+    warmup: int = Field(200, ge=0)
