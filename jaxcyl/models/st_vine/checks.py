@@ -27,6 +27,7 @@ def check_settings(settings: Settings, columns: Columns) -> None:
         ("covariate_period", settings.covariate_period is not None, "covariate"),
         ("margins.covariate_family", margins.covariate_family is not None, "covariate"),
         ("margins.pooled: false", margins.pooled is False, "time"),
+        ("margins.harmonics", bool(margins.harmonics), "time"),
         ("altitude_scale", bool(settings.altitude_scale), "altitude"),
     ]
     for key, given, column in needs:

@@ -14,13 +14,14 @@ from jaxcyl.copulas import ScoreDistribution
 from jaxcyl.errors import InputError
 from jaxcyl.inference.runtime import ParallelMap, require_float64, serial_kernel
 from jaxcyl.models.st_vine.dependence import Dependence
-from jaxcyl.models.st_vine.margins import Margins
+from jaxcyl.models.st_vine.margins import DatedMargins
 from jaxcyl.models.st_vine.vine import FirstTree, Neighbourhoods, UpperVine, log_copula
 
 ByRow = Float[np.ndarray, " rows"]
 
 BLOCK = 96
 """Rows per compiled call. One shape serves every fold, table and step of a simulation."""
+_NODES = 32
 _HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
 
 
@@ -70,7 +71,7 @@ class Conditional:
 
     status: np.ndarray
     _scores: ScoreDistributions
-    _margins: Margins
+    _margins: DatedMargins
 
     @property
     def mean(self) -> ByRow:
@@ -92,7 +93,7 @@ class Conditional:
 
     def log_prob(self, value: ArrayLike) -> np.ndarray:
         """The log-density, per unit of value."""
-        if self._margins.name == "empirical":
+        if self._margins.margins.name == "empirical":
             raise InputError("Empirical margins have no density. Use cdf, or another model.margins.family.")
         score, log_margin = self._margins.score_and_log_prob(self._by_row(value))
         return self._evaluate("log_prob", score) + (score**2 + np.log(2 * np.pi)) / 2 + log_margin
@@ -124,7 +125,7 @@ def _blocks(rows: int) -> list[np.ndarray]:
 @partial(serial_kernel, static_argnums=2)
 def _condition(around: Neighbourhoods, upper: UpperVine | None, families: tuple[str, ...]) -> ScoreDistribution:
     first = FirstTree(around, families)
-    return ScoreDistribution.from_log_density(lambda z: log_copula(first, upper, z) - z**2 / 2, (BLOCK,))
+    return ScoreDistribution.from_log_density(lambda z: log_copula(first, upper, z) - z**2 / 2, (BLOCK,), _NODES)
 
 
 @serial_kernel

@@ -13,6 +13,7 @@ from jaxcyl.models.st_vine.dependence import covariate_member
 from jaxcyl.models.st_vine.first_tree import Separation, TauCopulas
 from jaxcyl.models.st_vine.margins import MARGIN_FAMILIES, SCORE_LIMIT, without_zeros
 from jaxcyl.models.st_vine.neighbourhoods import Pool
+from jaxcyl.models.st_vine.seasons import deseasonalised
 from jaxcyl.models.st_vine.state import State
 from jaxcyl.models.st_vine.vine import FirstTree, Neighbourhoods, UpperVine, log_copula
 
@@ -25,9 +26,11 @@ class Params(NamedTuple):
 
     margins: Float[AnyArray, "stations parameters"]
     """One line if the margin is pooled."""
+    season: Float[AnyArray, "stations 1+waves"]
     tau: Float[AnyArray, "lags knots"]
     df: Float[AnyArray, "lags knots"]
     covariate_margins: Float[AnyArray, "stations parameters"] | None = None
+    covariate_season: Float[AnyArray, "stations 1+waves"] | None = None
     covariate_tau: Float[AnyArray, " periods"] | None = None
     covariate_df: Float[AnyArray, " periods"] | None = None
     upper_parameter: Float[AnyArray, " edges"] | None = None
@@ -39,6 +42,7 @@ class Data(eqx.Module):
 
     values: Float[AnyArray, "d+1 rows"]
     margin: Int[AnyArray, "d+1 rows"]
+    waves: Float[AnyArray, "d+1 rows waves"]
     found: Bool[AnyArray, "d+1 rows"]
     separation: Separation
     codes: Codes
@@ -57,13 +61,20 @@ def log_density(params: Params, data: Data) -> Float[Array, ""]:
     Neighbourhoods overlap, so this is a composite likelihood. Empirical margins add no density of their own.
     """
     params = jax.tree.map(jnp.asarray, params)
-    scores, log_margins = _through_margin(data.margin_family, data.values, params.margins[data.margin])
+    scores, log_margins = _through_margin(
+        data.margin_family, data.values, params.margins, params.season, data.margin, data.waves
+    )
     total = jnp.where(data.found, log_margins, 0).sum()
     copulas = TauCopulas(*map(jnp.asarray, data.codes), params.tau, params.df)
     around = Neighbourhoods(data.separation.edges(copulas), scores[1:], data.found[1:])
-    if data.covariate_codes is not None and params.covariate_margins is not None:
+    if data.covariate_codes is not None:
         score, log_margin = _through_margin(
-            data.covariate_family, data.covariate, params.covariate_margins[data.margin[0]]
+            data.covariate_family,
+            data.covariate,
+            params.covariate_margins,
+            params.covariate_season,
+            data.margin[0],
+            data.waves[0],
         )
         copulas = TauCopulas(*map(jnp.asarray, data.covariate_codes), params.covariate_tau, params.covariate_df)
         first = covariate_member(copulas.at(data.period), score)
@@ -87,7 +98,8 @@ def arguments_of(state: State) -> tuple[Params, Data]:
     stations = np.where(found, np.vstack([station, neighbours.station.T]), station)
     steps = np.vstack([step, step - neighbours.lag.T])
     lines = slice(1 if pooled else None)
-    params = {"margins": state.margins.parameters[lines], "tau": pair.copulas.tau, "df": pair.copulas.df}
+    params = {"margins": state.margins.parameters[lines], "season": state.margins.season[lines]}
+    params |= {"tau": pair.copulas.tau, "df": pair.copulas.df}
     parts: dict = {}
     if dependence.upper is not None:
         upper = dependence.upper
@@ -97,6 +109,7 @@ def arguments_of(state: State) -> tuple[Params, Data]:
         copulas, margins = dependence.covariate.copulas, state.covariate_margins
         params |= {
             "covariate_margins": margins.parameters[lines],
+            "covariate_season": margins.season[lines],
             "covariate_tau": copulas.tau,
             "covariate_df": copulas.df,
         }
@@ -105,6 +118,7 @@ def arguments_of(state: State) -> tuple[Params, Data]:
     return Params(**params), Data(
         values=without_zeros(state.margins.name, state.values.T, pooled)[stations, steps],
         margin=stations * (not pooled),
+        waves=state.layout.waves(steps),
         found=found,
         separation=pair.separation(neighbours.distance.T, neighbours.lag.T),
         codes=pair.copulas[:2],
@@ -114,6 +128,9 @@ def arguments_of(state: State) -> tuple[Params, Data]:
     )
 
 
-def _through_margin(name: str, values: AnyArray, parameters: Array) -> tuple[Array, Array]:
-    family, values = MARGIN_FAMILIES[name], jnp.asarray(values)
-    return family.score(values, parameters).clip(-SCORE_LIMIT, SCORE_LIMIT), family.log_prob(values, parameters)
+def _through_margin(
+    name: str, values: AnyArray, parameters: AnyArray, season: AnyArray, line: AnyArray, waves: AnyArray
+) -> tuple[Array, Array]:
+    family, arguments = MARGIN_FAMILIES[name], (jnp.asarray(values), parameters[line])
+    score, log_prob = deseasonalised(family.score(*arguments), family.log_prob(*arguments), season[line], waves)
+    return score.clip(-SCORE_LIMIT, SCORE_LIMIT), log_prob

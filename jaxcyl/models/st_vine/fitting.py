@@ -64,7 +64,7 @@ def _training_margins(problem: Problem, values: Cells) -> tuple[Margins, Cells]:
     if whole.all() or settings.at_new_sites == "own" or (whole[used].all() and not problem.layout.pooled):
         margins, scores = problem.margins_and_scores
         return margins if settings.at_new_sites == "own" else margins.only(used), np.where(seen, scores, np.nan)
-    return fit_margins(settings.family, values, problem.layout.pooled)
+    return fit_margins(settings.family, values, problem.layout)
 
 
 def _lent_covariances(lender: State, problem: Problem) -> dict:

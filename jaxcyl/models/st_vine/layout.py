@@ -14,6 +14,7 @@ from jaxcyl.data.times import Calendar
 from jaxcyl.errors import InputError
 from jaxcyl.models.st_vine.margins import MARGIN_FAMILIES
 from jaxcyl.models.st_vine.places import Places
+from jaxcyl.models.st_vine.seasons import DAYS_PER_YEAR, Waves, yearly_waves
 from jaxcyl.models.st_vine.settings import Settings
 from jaxcyl.spatial.grid import grid_over
 from jaxcyl.spatial.neighbours import interpolate
@@ -32,6 +33,21 @@ class Layout:
     @property
     def lags(self) -> int:
         return min(_DEFAULT_LAGS, self.calendar.steps - 1) if self.settings.lags is None else self.settings.lags
+
+    @property
+    def harmonics(self) -> int:
+        margins, calendar = self.settings.margins, self.calendar
+        if margins.harmonics is not None:
+            return margins.harmonics
+        first, second, end = calendar.days(np.array([0, 1, calendar.steps]))
+        shows_seasons = calendar.dated and end - first >= 0.95 * DAYS_PER_YEAR and second - first < DAYS_PER_YEAR / 3
+        return int(shows_seasons and margins.at_new_sites == "kriging")
+
+    def waves(self, steps: Int[np.ndarray, "*n"] | None = None) -> Waves:
+        """The terms of the yearly cycle, by default at all fitted times."""
+        return yearly_waves(
+            self.calendar.days(np.arange(self.calendar.steps) if steps is None else steps), self.harmonics
+        )
 
     @property
     def pooled(self) -> bool:

@@ -50,16 +50,23 @@ class Interpolation:
 
     def at(self, sites: Places, covariate: Margins | None = None) -> Guess:
         if self.method != "kriging":
-            return Guess(Margins.of(self.margins.name, self._weighted(sites)), np.zeros(len(sites)))
+            return Guess(self._weighted(sites), np.zeros(len(sites)))
         regressors = _within(self._regressors(sites, covariate), self.kriging.covariates, _LEEWAY)
-        kriged = self.kriging.predict(sites.coordinates, regressors)
-        return Guess(self._from(kriged.mean), np.sqrt(self._shift_factor * kriged.variance[:, 0]))
+        mean, variance = self.kriging.predict(sites.coordinates, regressors)
+        margins = self._from(mean)
+        # Over a year, each wave's mean square is 1/2.
+        of_season = variance[:, self._coefficients.shape[1] + 1 :].sum(axis=1) / 2
+        return Guess(margins, np.sqrt(self._shift_factor * variance[:, 0] + of_season) / margins.season[:, 0])
+
+    @cached_property
+    def _coefficients(self) -> Float[np.ndarray, "stations k"]:
+        return self.margins.family.coefficients(self.margins.parameters)
 
     @cached_property
     def kriging(self) -> Kriging:
         return Kriging.fit(
             self.stations.coordinates,
-            self.margins.family.coefficients(self.margins.parameters),
+            np.column_stack([self._coefficients, self.margins.season]) if self.margins.seasonal else self._coefficients,
             self._regressors(self.stations, self.covariate),
             geographic=self.stations.geographic,
             covariance=self.covariance,
@@ -68,44 +75,43 @@ class Interpolation:
     def _regressors(self, places: Places, covariate: Margins | None) -> Float[np.ndarray, "places k"]:
         if self.covariate is None or covariate is None:
             return places.altitude[:, None]
-        median = covariate.quantile(np.zeros(len(places)))
-        lowest = self.covariate.quantile(np.zeros(len(self.stations))).min()
+        median, lowest = covariate.overall_quantile(0), self.covariate.overall_quantile(0).min()
         return np.column_stack([places.altitude, np.log(np.maximum(median, lowest / 10)) if lowest > 0 else median])
 
-    def _from(self, coefficients: np.ndarray) -> Margins:
-        bounded = _within(coefficients, self.kriging.values, _LEEWAY)
-        return Margins.of(self.margins.name, self.margins.family.from_coefficients(bounded, self.margins.parameters))
+    def _from(self, kriged: Float[np.ndarray, "sites k"]) -> Margins:
+        known = self.margins
+        coefficients, season = np.hsplit(_within(kriged, self.kriging.values, _LEEWAY), [self._coefficients.shape[1]])
+        parameters = known.family.from_coefficients(coefficients, known.parameters)
+        return Margins.of(known.name, parameters, _within(season, known.season, 0) if known.seasonal else None)
 
     @cached_property
     def _shift_factor(self) -> float:
         """The squared shift of scores per unit of the level's kriging variance, from leaving each station out."""
-        left_out = self.kriging.leave_one_out()
-        own, guess = self.margins.quantile, self._from(left_out.mean).quantile
-        scores = _CHECKED_SCORES
+        left_out, scores = self.kriging.leave_one_out(), _CHECKED_SCORES
+        own, guess = self.margins.overall_quantile, self._from(left_out.mean).overall_quantile
         slope = (own(scores + 1) - own(scores - 1) + guess(scores + 1) - guess(scores - 1)) / 4
         shift = np.divide(own(scores) - guess(scores), slope, out=np.zeros_like(slope), where=slope > 0)
         variance = left_out.variance[:, 0]
         return float(np.mean(np.divide(np.mean(shift**2, axis=0), variance, out=variance * 0, where=variance > 0)))
 
-    def _weighted(self, sites: Places) -> Float[np.ndarray, "sites parameters"]:
+    def _weighted(self, sites: Places) -> Margins:
         """Gräler's two: weights 1 / distance² on the nine nearest, of the parameters or of their residuals."""
-        known = self.margins.parameters
+        known = np.column_stack([self.margins.parameters, self.margins.season])
         residuals, trend = known, np.zeros(())
         if self.method == "lm_idw":
-            projection = self.stations.projection
-            old, new = (
-                np.column_stack([projection.to_unit(p.coordinates), p.altitude]) for p in (self.stations, sites)
-            )
-            centre, mean = old.mean(axis=0), known.mean(axis=0)
-            slopes = np.linalg.lstsq(old - centre, known - mean, rcond=1e-9)[0]
+            to_unit = self.stations.projection.to_unit
+            old, new = (np.column_stack([to_unit(at.coordinates), at.altitude]) for at in (self.stations, sites))
+            centre = old.mean(axis=0)
+            slopes = np.linalg.lstsq(old - centre, known - known.mean(axis=0), rcond=1e-9)[0]
             residuals, trend = known - (old - centre) @ slopes, (new - centre) @ slopes
-        unit = self.stations.diagonal
+        unit = self.stations.diagonal or 1.0
         apart, nearest = sites.nearest(self.stations, _IDW_STATIONS, unit=unit)
         weights = np.maximum(apart / unit, 1e-12) ** -2
         weighted = np.einsum("sn,snp->sp", weights / weights.sum(axis=1, keepdims=True), residuals[nearest])
         # A trend could give a negative scale, or quantiles that cross.
-        parameters = _within(trend + weighted, known, 0)
-        return np.sort(parameters, axis=1) if self.margins.name == "empirical" else parameters
+        parameters, season = np.hsplit(_within(trend + weighted, known, 0), [self.margins.parameters.shape[1]])
+        name = self.margins.name
+        return Margins.of(name, np.sort(parameters, axis=1) if name == "empirical" else parameters, season)
 
 
 def _within(values: np.ndarray, known: np.ndarray, leeway: float) -> np.ndarray:

@@ -36,7 +36,8 @@ def draw(key: Key, state: State, rows: Observations, draws: int, conditional: bo
     scores = _along(usable[first[order]], state, targets, conditional, rng.random((len(order), draws)))
     # The error of a site's margin is the same at all of its times.
     shift, site = rng.standard_normal((draws, len(targets.places))) * targets.shift_sd, targets.site[usable]
-    values[:, usable] = targets.margins[site].quantile(scores[np.argsort(order)[cell_of_row]].T + shift[:, site])
+    margins = targets.margins[site].on(state.layout.waves(targets.step[usable]))
+    values[:, usable] = margins.quantile(scores[np.argsort(order)[cell_of_row]].T + shift[:, site])
     return values
 
 

@@ -45,7 +45,8 @@ def conditionals(state: State, rows: Observations, chunk: int = ROWS_PER_CHUNK) 
                 ~neighbours.found[:, -1],
                 targets.borrowed[site],
             ]
-            yield part, Conditional(np.select(flags, list(STATUSES), "ok"), scores, targets.margins[site].only(usable))
+            margins = targets.margins[site].only(usable).on(state.layout.waves(step))
+            yield part, Conditional(np.select(flags, list(STATUSES), "ok"), scores, margins)
 
 
 def summarise(

@@ -38,13 +38,13 @@ class Problem:
 
     @cached_property
     def margins_and_scores(self) -> tuple[Margins, Cells]:
-        return fit_margins(self.layout.settings.margins.family, self.values, self.layout.pooled)
+        return fit_margins(self.layout.settings.margins.family, self.values, self.layout)
 
     @cached_property
     def covariate_margins_and_scores(self) -> tuple[Margins, Cells] | tuple[None, None]:
         if self.covariates is None:
             return None, None
-        return fit_margins(covariate_family(self.layout.settings), self.covariates, self.layout.pooled)
+        return fit_margins(covariate_family(self.layout.settings), self.covariates, self.layout)
 
     def describe(self) -> dict[str, str]:
         layout, settings, calendar = self.layout, self.layout.settings, self.layout.calendar
@@ -52,7 +52,8 @@ class Problem:
         at_new_sites = f"by station, {settings.margins.at_new_sites} at new sites"
         return {
             "stations": f"{len(layout.places):,}, {times}",
-            "margins": f"{settings.margins.family}, {'pooled' if layout.pooled else at_new_sites}",
+            "margins": f"{settings.margins.family}, {'pooled' if layout.pooled else at_new_sites}"
+            + f", {layout.harmonics} yearly harmonic{'s' * (layout.harmonics > 1)}" * bool(layout.harmonics),
             "vine": f"{settings.neighbours} neighbours from lags 0 to {layout.lags}"
             + (f", and {layout.columns.covariate}" if layout.columns.covariate else ""),
             "bins": f"{settings.bins}, up to {layout.max_distance:.4g} {layout.unit}",
@@ -79,10 +80,11 @@ class Problem:
         return self.layout.grid(cells, self.covariates)
 
 
-def fit_margins(family: str, values: Cells, pooled: bool) -> tuple[Margins, Cells]:
+def fit_margins(family: str, values: Cells, layout: Layout) -> tuple[Margins, Cells]:
     """The stations' margins, and the normal scores of their values."""
-    margins = Margins.fit(family, values.T, pooled)
-    return margins, margins.observed_scores(without_zeros(family, values.T, pooled).T)
+    margins = Margins.fit(family, values.T, layout.waves(), layout.pooled)
+    positive = without_zeros(family, values.T, layout.pooled).T
+    return margins, margins.on(layout.waves()[:, None]).observed_scores(positive)
 
 
 def prepare(observations: Observations, settings: Settings | None = None) -> Problem:

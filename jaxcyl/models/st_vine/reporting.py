@@ -11,6 +11,7 @@ from jaxcyl.models.st_vine.correlogram import MIN_PAIRS
 from jaxcyl.models.st_vine.first_tree import TauCopulas
 from jaxcyl.models.st_vine.margin_families import GEV_SHAPES
 from jaxcyl.models.st_vine.margins import SCORE_LIMIT, Margins
+from jaxcyl.models.st_vine.seasons import wave_names
 from jaxcyl.models.st_vine.state import State
 from jaxcyl.models.st_vine.vine import UpperVine
 
@@ -54,8 +55,12 @@ def _estimates(state: State) -> dict[str, float]:
 def _columns(margins: Margins) -> dict[str, np.ndarray]:
     if margins.name == "empirical":
         scores = {"lower": -1.959964, "median": 0.0, "upper": 1.959964}
-        return {name: margins.quantile(np.full(len(margins.parameters), score)) for name, score in scores.items()}
-    return dict(zip(margins.family.names, margins.parameters.T, strict=True))
+        columns = {name: margins.overall_quantile(score) for name, score in scores.items()}
+    else:
+        columns = dict(zip(margins.family.names, margins.parameters.T, strict=True))
+    if waves := wave_names(margins.season.shape[1] - 1):
+        columns |= dict(zip(["spread", *waves], margins.season.T, strict=True))
+    return columns
 
 
 def _margins_table(state: State) -> pd.DataFrame:

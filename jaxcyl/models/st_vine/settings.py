@@ -16,6 +16,8 @@ class MarginSettings(base.Settings):
     """None is the value's family."""
     pooled: bool | None = None
     """One margin for all stations. None pools them when the data have no time."""
+    harmonics: int | None = Field(None, ge=0, le=6)
+    """Of a yearly cycle. None is 1 with `kriging` if the dates cover a year, and otherwise 0."""
     at_new_sites: Literal["kriging", "lm_idw", "idw", "own"] = "kriging"
 
 

@@ -55,7 +55,7 @@ def _draw(rng: np.random.Generator, simulation: Simulation) -> Simulated:
     columns["altitude"] = altitude[site].round()
     for name, loc in levels.items():
         margins = Margins.of("gev", np.column_stack([loc, 0.35 * loc, np.full(sites, simulation.shape)]))
-        columns[name] = margins.quantile(scores[name]).ravel()
+        columns[name] = margins.family.quantile(scores[name], margins.parameters).ravel()
 
     nearby = {f"tau[lag {lag}]": (1 - simulation.nugget) * persistence**lag for lag in range(min(times, 101))}
     truth = {name: 2 / np.pi * np.arcsin(value) for name, value in nearby.items()} | {

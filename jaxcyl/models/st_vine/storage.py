@@ -43,6 +43,7 @@ def state_to_groups(state: State) -> dict[str, xr.Dataset]:
     for name, margins in (("margins", state.margins), ("covariate_margins", state.covariate_margins)):
         if margins is not None:
             variables[name] = (("station", f"{name}_parameter"), margins.parameters)
+            variables[f"{name}_season"] = (("station", "season_term"), margins.season)
             attrs[name] = json.dumps(
                 {"family": margins.name, "unconverged": np.flatnonzero(~margins.converged).tolist()}
             )
@@ -63,7 +64,7 @@ def state_from_groups(groups: Mapping[str, xr.Dataset]) -> State:
     def margins(name: str) -> Margins:
         about = json.loads(group.attrs[name])
         converged = ~np.isin(np.arange(len(layout.names)), about["unconverged"])
-        return Margins(about["family"], group[name].to_numpy(), converged)
+        return Margins(about["family"], group[name].to_numpy(), group[f"{name}_season"].to_numpy(), converged)
 
     covariances = json.loads(group.attrs["covariances"])
     return State(

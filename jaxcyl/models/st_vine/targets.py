@@ -11,6 +11,7 @@ from jaxcyl.models.st_vine.layout import places_of, read_covariate
 from jaxcyl.models.st_vine.margins import Margins
 from jaxcyl.models.st_vine.new_margins import Guess
 from jaxcyl.models.st_vine.places import Places
+from jaxcyl.models.st_vine.seasons import Waves
 from jaxcyl.models.st_vine.state import State
 
 _LEAST_COVER = 0.75
@@ -43,29 +44,31 @@ def place(state: State, rows: Observations) -> Targets:
     if state.covariate_margins is not None and state.covariates is not None:
         if state.covariate_margins.family.positive:
             covariate = np.where(covariate == 0, np.nanmin(state.covariates), covariate)
-        own = margins = _own_covariate_margins(state.covariate_margins, state.covariates, sites, station, covariate)
+        own = state.covariate_margins[station].only(station >= 0)
+        if not own.known.all():
+            own = _with_own_series(own, state.covariates, layout.waves(), sites, covariate)
+        margins = own
         if (borrowed := ~own.known).any():
-            margins = own.otherwise(state.interpolations["covariate"].at(places).margins)
-        score = np.nan_to_num(margins[sites.station].observed_scores(covariate))
+            margins = own.replaced(borrowed, state.interpolations["covariate"].at(places[borrowed]).margins)
+        score = np.nan_to_num(margins[sites.station].on(layout.waves(sites.step)).observed_scores(covariate))
     return Targets(places, *_margins(state, places, station, own), borrowed, sites.station, sites.step, score, usable)
 
 
-def _own_covariate_margins(
-    fitted: Margins, record: np.ndarray, sites: Panel, station: np.ndarray, covariate: np.ndarray
+def _with_own_series(
+    margins: Margins, record: np.ndarray, waves: Waves, sites: Panel, covariate: np.ndarray
 ) -> Margins:
-    """A fitted station's, or one from the site's rows if they cover most of the fitted times."""
-    margins = fitted[station].only(station >= 0)
-    inside = (sites.step >= 0) & (sites.step < len(record)) & ~np.isnan(covariate) & (station < 0)[sites.station]
-    covered = np.bincount(
-        np.unique((sites.station * len(record) + sites.step)[inside]) // len(record), minlength=len(station)
-    )
-    enough = covered >= _LEAST_COVER * np.median(np.sum(~np.isnan(record), axis=0))
-    if enough.any():
-        series, rows = np.full((enough.sum(), len(record)), np.nan), inside & enough[sites.station]
-        series[np.cumsum(enough)[sites.station[rows]] - 1, sites.step[rows]] = covariate[rows]
-        found = Margins.fit(fitted.name, series)
-        margins.parameters[enough] = found.only(found.converged).parameters
-    return margins
+    """Fit the covariate's margin at each new site whose rows cover most of the fitted times."""
+    steps = len(record)
+    inside = (sites.step >= 0) & (sites.step < steps) & ~np.isnan(covariate) & ~margins.known[sites.station]
+    cells = np.unique((sites.station * steps + sites.step)[inside])
+    needed = _LEAST_COVER * np.median(np.sum(~np.isnan(record), axis=0))
+    enough = np.bincount(cells // steps, minlength=len(sites.names)) >= needed
+    if not enough.any():
+        return margins
+    series, rows = np.full((enough.sum(), steps), np.nan), inside & enough[sites.station]
+    series[np.cumsum(enough)[sites.station[rows]] - 1, sites.step[rows]] = covariate[rows]
+    found = Margins.fit(margins.name, series, waves)
+    return margins.replaced(enough, found.only(found.converged))
 
 
 def _margins(state: State, places: Places, station: np.ndarray, covariate: Margins | None) -> Guess:
@@ -74,5 +77,5 @@ def _margins(state: State, places: Places, station: np.ndarray, covariate: Margi
     for use, wanted in (("value", ~margins.known & ~informed), ("value_given_covariate", ~margins.known & informed)):
         if wanted.any():
             guess = state.interpolations[use].at(places[wanted], None if covariate is None else covariate[wanted])
-            margins.parameters[wanted], shift_sd[wanted] = guess.margins.parameters, guess.shift_sd
+            margins, shift_sd[wanted] = margins.replaced(wanted, guess.margins), guess.shift_sd
     return Guess(margins, shift_sd)
