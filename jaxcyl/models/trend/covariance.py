@@ -4,7 +4,7 @@ The sines of the errors have a nugget and an exponential covariance. That is wri
 pass of the smoother over the waves gives the estimate's variance and the expected residual variogram at any range.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -16,7 +16,8 @@ from jaxcyl.spatial.neighbours import nearest, spacings
 
 _WAVES, _WHITE = 96, 16
 _LOWEST_FREQUENCY = 0.5
-_LONGEST_RANGE = 0.3
+_LONGEST_RANGE = 0.5
+_LEAST_VISIBLE = 0.25
 _LONGEST_LAG = 0.5
 _ANCHORS, _NEAR, _FAR, _BINS = 2000, 8, 16, 14
 
@@ -60,6 +61,7 @@ class Covariance:
     nugget: float
     sill: float
     range: float
+    range_at_limit: bool = False
 
     @property
     def by_wave(self) -> Float[np.ndarray, " 2*waves"]:
@@ -108,8 +110,12 @@ def fit_covariance(
         return misfit, Covariance(waves, float(variance * (1 - share)), float(variance * share), float(range_))
 
     shortest = min(np.pi / waves.edges[-1] / 2, _LONGEST_RANGE)
-    ranges, shares = np.geomspace(shortest, _LONGEST_RANGE, 24), np.linspace(0.05, 1, 20)
+    ranges, shares = np.geomspace(shortest, _LONGEST_RANGE, 32), np.linspace(0.05, 1, 20)
+    # Errors that the smoother follows almost wholly leave too little in the residuals to be told from the trend.
+    visible = [expected(Covariance(waves, 0, 1, range_))[-1] >= _LEAST_VISIBLE for range_ in ranges]
+    ranges = ranges[: max(1, sum(visible))]
     misfit, best = min((scaled(share, range_) for share in shares for range_ in ranges), key=lambda fit: fit[0])
+    best = replace(best, range_at_limit=bool(best.range == ranges[-1]))
     # Misfits are roughly chi-squared, so two more parameters gain this much by chance one time in twenty.
     if (independent := scaled(0, shortest))[0] - misfit < 6:
         best = independent[1]

@@ -57,11 +57,11 @@ def _on_unit_cube(bandwidth: Float[ArrayLike, "d d"], data: Data) -> Inverse:
 
 @jax.custom_jvp
 def _total_loss(inverse: Inverse, data: Data, leave_out: LeaveOut) -> Float[Array, ""]:
-    return losses(inverse, data.tiles, data.vector, data, leave_out)[0].sum()
+    return losses(inverse, data.tiles, data.vector, data, leave_out, False)[0].sum()
 
 
 @_total_loss.defjvp
 def _total_loss_jvp(primals: tuple[Inverse, Data, LeaveOut], tangents: tuple[Inverse, ...]) -> tuple[Array, Array]:
     inverse, data, leave_out = primals
-    by_row, gradient = losses(inverse, data.tiles, data.vector, data, leave_out)
+    by_row, gradient = losses(inverse, data.tiles, data.vector, data, leave_out, True)
     return by_row.sum(), jnp.sum(gradient * tangents[0])

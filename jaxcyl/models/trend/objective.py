@@ -12,8 +12,7 @@ from jaxcyl.models.trend import smoother
 from jaxcyl.models.trend.bandwidths import Matrix
 from jaxcyl.models.trend.data import Data, LeaveOut, Tiles
 
-_losses = serial_kernel(lambda *arguments: smoother.losses(*arguments)[0])
-_losses_and_gradient = serial_kernel(smoother.losses)
+_losses = serial_kernel(smoother.losses)
 
 
 @dataclass(frozen=True)
@@ -44,12 +43,18 @@ class Objective:
         return self.of(jax.device_get(self.data), self.goal, self.leave_out, np.sort(rows))
 
     def losses(self, inverse: Matrix, parallel_map: ParallelMap = in_turn) -> Float[np.ndarray, " scored"]:
-        parts = parallel_map(lambda batch: _losses(inverse, batch, self.goal, self.data, self.leave_out), self.batches)
-        return np.concatenate(parts).ravel()[: len(self.rows)]
+        return self._evaluate(inverse, parallel_map, with_gradient=False)[0]
 
     def mean_and_gradient(self, inverse: Matrix, parallel_map: ParallelMap = in_turn) -> tuple[float, Matrix]:
-        parts = parallel_map(
-            lambda batch: _losses_and_gradient(inverse, batch, self.goal, self.data, self.leave_out), self.batches
-        )
-        losses, gradients = zip(*jax.device_get(parts), strict=True)
-        return float(np.sum(losses)) / len(self.rows), np.sum(gradients, axis=0) / len(self.rows)
+        losses, gradient = self._evaluate(inverse, parallel_map, with_gradient=True)
+        return float(losses.mean()), gradient / len(losses)
+
+    def _evaluate(
+        self, inverse: Matrix, parallel_map: ParallelMap, with_gradient: bool
+    ) -> tuple[Float[np.ndarray, " scored"], Matrix]:
+        def one_batch(batch: Tiles) -> list[np.ndarray]:
+            parts = _losses(inverse, batch, self.goal, self.data, self.leave_out, np.bool_(with_gradient))
+            return [np.asarray(part) for part in parts]
+
+        losses, gradients = zip(*parallel_map(one_batch, self.batches), strict=True)
+        return np.concatenate(losses).ravel()[: len(self.rows)], np.sum(gradients, axis=0)

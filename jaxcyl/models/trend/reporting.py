@@ -102,6 +102,12 @@ def _row_warnings(surface: Surface, boxplot: dict[str, Any]) -> list[str]:
             f"At {count:,} of {len(used):,} rows the neighbours are too few or collinear for a plane. "
             "The fit there is level in the directions in which they do not spread."
         )
+    if surface.covariance.range_at_limit:
+        projection = surface.layout.projection
+        warnings.append(
+            f"error_range is {surface.covariance.range * projection.scale:.3g} {projection.unit}, the longest that the "
+            "residuals can show at this bandwidth. Wider patterns count as trend, and the trend's arcs leave them out."
+        )
     if count := boxplot["removed"]:
         warnings.append(f"{count:,} outliers were left out of the final fit. residuals.csv marks them as removed.")
     return warnings

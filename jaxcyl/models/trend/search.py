@@ -47,8 +47,6 @@ def search(objective: Objective, family: Family, sampler: Sampler, parallel_map:
         )
 
     sizes = family.isotropic(_SIZES)
-    # The gradient compiles on one core while the screening does on the other.
-    parallel_map(lambda evaluate: evaluate(family.inverse(sizes[0])[0]), [sample.mean_and_gradient, sample.losses])
     starts = _screen(sample, family, sizes, parallel_map)[: sampler.starts]
     best = min(parallel_map(lambda start: descend(sample, start, 0.3), starts), key=lambda found: found.value)
     if sample is not objective:

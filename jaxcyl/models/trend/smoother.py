@@ -1,10 +1,11 @@
 """Local constant and local linear smoothing of unit vectors: equation (8) of Meilán-Vila et al."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcyl.models.trend.data import TILE, Data, LeaveOut, Tiles
 from jaxcyl.models.trend.pairs import Inverse, Pairs, Sources, sum_over_pairs
@@ -79,12 +80,17 @@ def _invert(matrix: Float[Array, "d d tile"]) -> Float[Array, "d d tile"]:
 
 
 def losses(
-    inverse: Inverse, targets: Tiles, goal: Float[Array, "rows 2"], data: Data, leave_out: LeaveOut
+    inverse: Inverse,
+    targets: Tiles,
+    goal: Float[Array, "rows 2"],
+    data: Data,
+    leave_out: LeaveOut,
+    with_gradient: Bool[ArrayLike, ""],
 ) -> tuple[Float[Array, "tiles tile"], Inverse]:
     """1 - cos of the angle between each estimate and its goal, and the gradient of their sum in `inverse`.
 
-    A zero goal is not scored, and a point without an estimate scores the worst. Under jit, the gradient costs nothing
-    unless it is used. It is written out because autodiff through the tiles took six times as long.
+    A zero goal is not scored, and a point without an estimate scores the worst. The gradient is written out because
+    autodiff through the tiles took five times as long. Without `with_gradient` it is zero and costs nothing.
     """
     sources = Sources.of(inverse, data)
 
@@ -96,6 +102,8 @@ def losses(
         cosine = jnp.sum(fit.vector * wanted, axis=0) * shrink
         pull = (cosine * fit.vector * shrink - wanted) * shrink
         loss = jnp.where(shrink > 0, 1 - cosine, WORST_LOSS * scored)
+        # A tile without rows reaches no sources.
+        tile = replace(tile, row=jnp.where(with_gradient, tile.row, -1))
         return loss, _pull_back(pull, fit, tile, sources, data, leave_out)
 
     by_point, gradients = lax.map(one_tile, targets)

@@ -12,8 +12,6 @@ from jaxcyl.models.trend.layout import Layout
 from jaxcyl.models.trend.settings import Settings
 from jaxcyl.models.trend.surface import Choice, Surface
 
-_COVARIANCE = ("nugget", "sill", "range")
-
 
 def surface_to_groups(surface: Surface) -> dict[str, xr.Dataset]:
     layout, choice, covariance = surface.layout, surface.choice, surface.covariance
@@ -32,7 +30,10 @@ def surface_to_groups(surface: Surface) -> dict[str, xr.Dataset]:
         ),
         "surface": xr.Dataset(
             {"bandwidth": (("term", "unit_axis"), choice.bandwidth), "wave_edges": ("edge", covariance.waves.edges)},
-            attrs={"search": json.dumps(choice.search)} | {name: getattr(covariance, name) for name in _COVARIANCE},
+            attrs={
+                "search": json.dumps(choice.search),
+                "covariance": json.dumps({name: value for name, value in vars(covariance).items() if name != "waves"}),
+            },
         ),
     }
     frames = {"rows": surface.rows, "correlogram": surface.correlogram, "radii": choice.radii}
@@ -57,6 +58,6 @@ def surface_from_groups(groups: Mapping[str, xr.Dataset]) -> Surface:
         layout,
         Choice(surface["bandwidth"].values, json.loads(surface.attrs["search"]), frames.get("radii")),
         frames["rows"],
-        Covariance(Waves(surface["wave_edges"].values), *(float(surface.attrs[name]) for name in _COVARIANCE)),
+        Covariance(Waves(surface["wave_edges"].values), **json.loads(surface.attrs["covariance"])),
         frames["correlogram"],
     )
