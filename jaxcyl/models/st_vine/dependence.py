@@ -1,6 +1,7 @@
 """All that a fit learns of the dependence."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,6 +14,13 @@ from jaxcyl.models.st_vine.neighbourhoods import Neighbours
 from jaxcyl.models.st_vine.vine import Neighbourhoods, UpperVine
 
 
+class Calibration(NamedTuple):
+    """The predicted score is slope · (the vine's) + N(0, noise_sd²)."""
+
+    slope: float = 1.0
+    noise_sd: float = 0.0
+
+
 @dataclass(frozen=True, eq=False)
 class Dependence:
     neighbours: int
@@ -23,6 +31,7 @@ class Dependence:
     covariate: CovariateCopula | None
     upper: UpperVine | None = None
     converged: bool = True
+    calibration: Calibration = Calibration()  # noqa: RUF009 - immutable
 
     def around(
         self,

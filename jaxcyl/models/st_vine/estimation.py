@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcyl.copulas import select_pair, select_vine
+from jaxcyl.copulas import select_pair
 from jaxcyl.copulas.any_copula import DEFAULT_DF
 from jaxcyl.errors import InputError
 from jaxcyl.inference.runtime import ParallelMap, Progress, serial_kernel
@@ -19,13 +19,13 @@ from jaxcyl.models.st_vine.first_tree import CovariateCopula, SpaceTimeCopula, T
 from jaxcyl.models.st_vine.layout import Layout
 from jaxcyl.models.st_vine.neighbourhoods import Pool
 from jaxcyl.models.st_vine.settings import Sampler
-from jaxcyl.models.st_vine.vine import FirstTree, Neighbourhoods, UpperVine
+from jaxcyl.models.st_vine.upper_estimation import Centres, calibrate, with_upper_vine
 
 Cells = Float[np.ndarray, "steps stations"]
 
 MIN_NEIGHBOURHOODS = 20
 _INDEPENDENCE = TauCopulas(0, 0, 0.0, DEFAULT_DF)
-_STAGES = 3
+_STAGES = 4
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,12 @@ class Estimation:
         families = with_independence(settings.families)
         dependence = Dependence(settings.neighbours, families, correlogram, pair, self._covariate_copula(rng))
         progress("dependence", 2, _STAGES)
-        dependence = self._with_upper_vine(dependence, rng)
+        centres = self._centres(dependence, rng)
+        dependence = with_upper_vine(dependence, centres, settings, self.parallel_map)
         progress("dependence", 3, _STAGES)
+        if settings.calibrate:
+            dependence = replace(dependence, calibration=calibrate(dependence, centres, self.parallel_map))
+        progress("dependence", 4, _STAGES)
         return dependence
 
     def _correlogram(self, bins: list[Bin], rng: np.random.Generator) -> tuple[Correlogram, list[np.ndarray]]:
@@ -111,11 +115,7 @@ class Estimation:
             map(np.array, zip(*self.parallel_map(select, zip(samples, taus, strict=True)), strict=True))
         )
 
-    def _with_upper_vine(self, dependence: Dependence, rng: np.random.Generator) -> Dependence:
-        settings, members = self.layout.settings, dependence.neighbours + (dependence.covariate is not None)
-        trees = members - 1 if settings.trees is None else min(settings.trees, members - 1)
-        if not trees:
-            return dependence
+    def _centres(self, dependence: Dependence, rng: np.random.Generator) -> Centres:
         size, cells = min(self.sampler.neighbourhoods, self.rows), np.argwhere(~np.isnan(self.scores))
         step, station = np.resize(rng.permutation(cells)[:size], (size, 2)).T
         pool = Pool.observed(dependence.pair, self.layout.places, self.scores)
@@ -124,22 +124,11 @@ class Estimation:
         if complete.sum() < MIN_NEIGHBOURHOODS:
             raise InputError(
                 f"model.neighbours: {complete.sum()} observations have {dependence.neighbours} neighbours at other "
-                f"stations, and the upper vine needs {MIN_NEIGHBOURHOODS}. Use fewer neighbours, or more lags."
+                f"stations, and the vine needs {MIN_NEIGHBOURHOODS}. Use fewer neighbours, or more lags."
             )
         covariate = np.zeros(size) if self.covariate_scores is None else self.covariate_scores[step, station]
         around = dependence.around(neighbours, neighbours.gather(self.scores, step), step, covariate)
-        fitted = select_vine(
-            _given_centre(around, self.scores[step, station], dependence.families),
-            complete,
-            families=settings.families,
-            criterion=settings.criterion,
-            rotations=settings.rotations,
-            trees=trees,
-            scores=True,
-            parallel_map=self.parallel_map,
-        )
-        upper = UpperVine._make(np.asarray(getattr(fitted.vine.pairs, name)) for name in UpperVine._fields)
-        return replace(dependence, upper=upper, converged=bool(np.all(fitted.converged)))
+        return Centres(self.scores[step, station], around, complete)
 
 
 @partial(serial_kernel, static_argnums=(2, 3, 4))
@@ -156,10 +145,3 @@ def _select_at_tau(
         scores=True,
     ).copula
     return TauCopulas(best.family, best.rotation, tau, best.df)
-
-
-@partial(serial_kernel, static_argnums=2)
-def _given_centre(
-    around: Neighbourhoods, centre: Float[Array, " rows"], families: tuple[str, ...]
-) -> Float[Array, "rows members"]:
-    return FirstTree(around, families)(centre)[1]

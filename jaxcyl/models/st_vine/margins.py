@@ -78,6 +78,10 @@ class Margins:
         parameters[chosen], season[chosen] = others.parameters, others.season
         return replace(self, parameters=parameters, season=season)
 
+    def narrowed(self, factor: float) -> Self:
+        """The margins that take a score z to the value which these give for factor · z."""
+        return replace(self, season=np.column_stack([factor * self.season[:, 0], self.season[:, 1:]]))
+
     def overall_quantile(self, score: float | Float[np.ndarray, "... 1"]) -> Float[np.ndarray, "... series"]:
         """Of all seasons together."""
         return self.family.quantile(score + np.zeros(len(self.parameters)), self.parameters)

@@ -33,7 +33,7 @@ def draw(key: Key, state: State, rows: Observations, draws: int, conditional: bo
     _, first, cell_of_row = np.unique(cells, axis=0, return_index=True, return_inverse=True)
     level = coarseness(targets.places, rng)[cells[first, 0]]
     order = np.lexsort((rng.random(len(first)), level, cells[first, 1]))
-    scores = _along(usable[first[order]], state, targets, conditional, rng.random((len(order), draws)))
+    scores = _along(usable[first[order]], state, targets, conditional, draws, rng)
     # The error of a site's margin is the same at all of its times.
     shift, site = rng.standard_normal((draws, len(targets.places))) * targets.shift_sd, targets.site[usable]
     margins = targets.margins[site].on(state.layout.waves(targets.step[usable]))
@@ -53,10 +53,16 @@ def coarseness(places: Places, rng: np.random.Generator) -> Int[np.ndarray, " pl
 
 
 def _along(
-    path: Int[np.ndarray, " cells"], state: State, targets: Targets, conditional: bool, uniform: np.ndarray
+    path: Int[np.ndarray, " cells"],
+    state: State,
+    targets: Targets,
+    conditional: bool,
+    draws: int,
+    rng: np.random.Generator,
 ) -> Float[np.ndarray, "cells draws"]:
     """Normal scores for the rows in `path`. Cells that do not wait for each other are drawn together."""
-    dependence, draws, scores = state.dependence, uniform.shape[1], np.zeros(uniform.shape)
+    dependence, uniform = state.dependence, rng.random((len(path), draws))
+    scores = dependence.calibration.noise_sd * rng.standard_normal(uniform.shape)
     neighbours, observed, source = _neighbours(path, state, targets, conditional)
     wave = np.zeros(len(path) + 1, int)
     for cell, earlier in enumerate(source):
@@ -73,7 +79,7 @@ def _along(
                     neighbours.rows(cell), known, targets.step[row], targets.covariate_score[row]
                 )
                 centres = ScoreDistributions.given(dependence, around, np.zeros(len(cell)), parallel_map)
-                scores[cell, number] = centres.at("quantile", uniform[cell, number])
+                scores[cell, number] += dependence.calibration.slope * centres.at("quantile", uniform[cell, number])
     return scores
 
 

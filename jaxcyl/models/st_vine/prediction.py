@@ -29,7 +29,8 @@ def conditionals(state: State, rows: Observations, chunk: int = ROWS_PER_CHUNK) 
     dependence = state.dependence
     pool = Pool.observed(dependence.pair, state.layout.places, state.scores)
     with spread_over_cores() as parallel_map:
-        targets = place(state, rows)
+        targets, (slope, noise_sd) = place(state, rows), dependence.calibration
+        site_margins, shift_sd = targets.margins.narrowed(slope), np.hypot(targets.shift_sd, noise_sd) / slope
         for first in range(0, len(rows), chunk):
             part = slice(first, first + chunk)
             site, step, usable = targets.site[part], targets.step[part], targets.usable[part]
@@ -37,7 +38,7 @@ def conditionals(state: State, rows: Observations, chunk: int = ROWS_PER_CHUNK) 
             around = dependence.around(
                 neighbours, neighbours.gather(state.scores, step), step, targets.covariate_score[part]
             )
-            scores = ScoreDistributions.given(dependence, around, targets.shift_sd[site], parallel_map)
+            scores = ScoreDistributions.given(dependence, around, shift_sd[site], parallel_map)
             flags = [
                 ~usable,
                 ~(scores.error <= _QUADRATURE_TOLERANCE),
@@ -45,7 +46,7 @@ def conditionals(state: State, rows: Observations, chunk: int = ROWS_PER_CHUNK) 
                 ~neighbours.found[:, -1],
                 targets.borrowed[site],
             ]
-            margins = targets.margins[site].only(usable).on(state.layout.waves(step))
+            margins = site_margins[site].only(usable).on(state.layout.waves(step))
             yield part, Conditional(np.select(flags, list(STATUSES), "ok"), scores, margins)
 
 

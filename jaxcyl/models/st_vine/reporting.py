@@ -49,6 +49,8 @@ def _estimates(state: State) -> dict[str, float]:
         estimates["altitude_scale"] = pair.altitude_scale
     if covariate is not None:
         estimates["covariate_tau"] = covariate.copulas.tau[-1]
+    if state.layout.settings.calibrate:
+        estimates |= {f"calibration_{name}": value for name, value in state.dependence.calibration._asdict().items()}
     return estimates | {f"margin_{name}": np.nanmedian(values) for name, values in _columns(state.margins).items()}
 
 

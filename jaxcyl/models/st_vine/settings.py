@@ -41,6 +41,8 @@ class Settings(base.Settings):
     criterion: Literal["aic", "bic", "log_likelihood"] = "aic"
     trees: int | None = Field(None, ge=0)
     """Of the upper vine. None keeps them all."""
+    calibrate: bool = True
+    """Weaken and widen the vine's predictions as far as the fitted stations show them to be overconfident."""
     margins: MarginSettings = MarginSettings()
     quantiles: tuple[Annotated[float, Field(gt=0, lt=1)], ...] = ()
     thresholds: tuple[float, ...] = ()
@@ -67,4 +69,4 @@ class Sampler(base.Settings):
     selection_pairs: int = Field(2000, ge=100)
     """For the family of a bin and lag, or of a period of the covariate copula."""
     neighbourhoods: int = Field(10_000, ge=100)
-    """For the upper vine."""
+    """For the upper vine and the calibration."""

@@ -10,7 +10,7 @@ import xarray as xr
 from jaxcyl.data.columns import Columns
 from jaxcyl.data.times import Calendar
 from jaxcyl.models.st_vine.correlogram import Correlogram
-from jaxcyl.models.st_vine.dependence import Dependence
+from jaxcyl.models.st_vine.dependence import Calibration, Dependence
 from jaxcyl.models.st_vine.first_tree import CovariateCopula, SpaceTimeCopula, TauCopulas
 from jaxcyl.models.st_vine.layout import Layout
 from jaxcyl.models.st_vine.margins import Margins
@@ -93,6 +93,7 @@ def _dependence_to_dataset(dependence: Dependence) -> xr.Dataset:
         "families": json.dumps(dependence.families),
         "altitude_scale": pair.altitude_scale,
         "converged": int(dependence.converged),
+        "calibration": list(dependence.calibration),
     }
     if covariate is not None:
         variables |= {f"covariate_{name}": ("period", field) for name, field in covariate.copulas._asdict().items()}
@@ -113,4 +114,5 @@ def _dependence_from_dataset(group: xr.Dataset) -> Dependence:
     if "upper_family" in arrays:
         upper = UpperVine._make(arrays[f"upper_{name}"] for name in UpperVine._fields)
     correlogram = Correlogram(arrays["bin_distance"], arrays["bin_tau"], arrays["bin_pairs"])
-    return Dependence(neighbours, families, correlogram, pair, covariate, upper, bool(group.attrs["converged"]))
+    converged, calibration = bool(group.attrs["converged"]), Calibration(*map(float, group.attrs["calibration"]))
+    return Dependence(neighbours, families, correlogram, pair, covariate, upper, converged, calibration)

@@ -1,0 +1,34 @@
+# The spatio-temporal vine copula on simulated station series.
+seed: 1
+output: out/st_vine
+
+# 60 simulated stations over 120 time steps. To fit your own table, replace this section with one like:
+#   data:
+#     path: daily.csv           # one row per station and time; relative to this file
+#     stations: stations.csv    # optional: coordinates and altitude, joined on site
+#     site: station
+#     time: date                # leave out for a purely spatial vine
+#     lon: longitude            # or x and y for planar coordinates
+#     lat: latitude
+#     altitude: altitude_m      # optional
+#     value: pm10
+#     covariate: model_pm10     # optional: known wherever you predict
+simulate:
+  sites: 60
+  times: 120
+
+model:
+  name: st_vine
+  neighbours: 6                 # the most strongly correlated observations
+  lags: 2                       # they may be up to this many steps old
+  bins: 12                      # distance classes of the correlogram
+  covariate_period: 30          # a covariate copula for every 30 steps; null for one in all
+  families: [gaussian, student_t, gumbel]   # also clayton, frank, joe, independence; each adds compile time
+  margins:
+    family: gev                 # or lognormal, gamma, empirical
+    at_new_sites: kriging       # or the paper's lm_idw and idw; own is for validation only
+  quantiles: [0.9]              # further columns of predictions.csv
+  thresholds: [35]              # the probability of exceeding each
+
+predict: {grid: 20}             # at the last time; or path: new_sites.csv
+validate: {folds: 5, refit: false}   # or folds: sites, to leave out one station at a time
