@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -40,7 +41,7 @@ class Params(NamedTuple):
 
 
 class Families(eqx.Module):
-    """Each tree's family. The choice is data, so only another set of `possible` families compiles anew."""
+    """Each tree's family. Only another set of `possible` families compiles anew, and a small set runs faster."""
 
     codes: Int[AnyArray, " trees"]
     rotations: Int[AnyArray, " trees"]
@@ -91,6 +92,7 @@ class Block(NamedTuple):
     predictors: Float[AnyArray, "vines edges 5"]
 
 
+@cache
 def tree_of_edges(trees: int) -> Int[np.ndarray, " edges"]:
     return CVine.edges(trees + 1)[0]
 
@@ -98,7 +100,7 @@ def tree_of_edges(trees: int) -> Int[np.ndarray, " edges"]:
 def edge_parameters(params: Params, predictors: Float[AnyArray, "vines edges 5"]) -> tuple[AnyArray, AnyArray]:
     """atanh τ and log(ν - 2), edges by vines, for NumPy or JAX arrays."""
     tree = tree_of_edges(len(params.df))
-    atanh_tau = (predictors[..., :TAU_TERMS] * params.tau[tree][None]).sum(axis=-1)
+    atanh_tau: AnyArray = sum(predictors[..., term] * params.tau[tree, term][None] for term in range(TAU_TERMS))
     return atanh_tau.T, (params.df[tree][None] + params.df_slope * predictors[..., TAU_TERMS]).T
 
 

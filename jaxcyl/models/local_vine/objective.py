@@ -11,6 +11,7 @@ from jaxcyl.copulas.families import BY_NAME
 from jaxcyl.inference.optimise import Minimum, minimise_stepwise
 from jaxcyl.inference.runtime import ParallelMap, current_platform, serial_kernel
 from jaxcyl.models.local_vine.density import (
+    TAU_TERMS,
     VINES_PER_BLOCK,
     Block,
     Data,
@@ -18,6 +19,7 @@ from jaxcyl.models.local_vine.density import (
     Params,
     block_log_density,
     free_parameters,
+    tree_of_edges,
 )
 from jaxcyl.models.local_vine.settings import Sampler
 
@@ -48,6 +50,18 @@ def _evaluate_block(params: Params, block: Block, families: Families) -> tuple[A
     return terms, *pull_back(np.ones(terms.shape))
 
 
+def compile_ahead(families: Families) -> None:
+    """The blocks' shape is known before the data are, so this can run while the margins are fitted."""
+    trees, vines = len(families.codes), _vines_per_block()
+    predictors = np.zeros((vines, len(tree_of_edges(trees)), TAU_TERMS + 1))
+    block = Block(np.zeros((vines, trees + 1, _DAYS_PER_BLOCK)), np.zeros(vines), predictors)
+    _evaluate_block(*jax.device_put((Params.of(np.zeros(trees * (TAU_TERMS + 1) + 1)), block, families)))
+
+
+def _vines_per_block() -> int:
+    return VINES_PER_BLOCK if current_platform() == "cpu" else _ACCELERATOR_VINES
+
+
 class Objective:
     """Each row of a block is one vine on every n-th day, so the first blocks are a fair sample of the data."""
 
@@ -62,7 +76,7 @@ class Objective:
         padded = np.pad(data.scores, [(0, 1), (0, strides * _DAYS_PER_BLOCK - days)], constant_values=np.nan)
         self._strided = padded.reshape(stations + 1, _DAYS_PER_BLOCK, strides).transpose(2, 0, 1)
         stride, vine = np.nonzero(~np.isnan(self._strided).all(axis=2)[:, data.members[:, 0]])
-        size = VINES_PER_BLOCK if current_platform() == "cpu" else _ACCELERATOR_VINES
+        size = _vines_per_block()
         weights = np.pad(data.weights[vine], (0, -len(vine) % size)).reshape(-1, size)
         self._stride, self._vine = (np.resize(index, weights.shape) for index in (stride, vine))
         self._blocks = [
@@ -91,7 +105,8 @@ class Objective:
         """L-BFGS in coordinates that whiten a rough Hessian, which cuts its steps from hundreds to a dozen or two."""
         if not self.free.any():
             return Minimum(start, 0.0, True)
-        axes = self._whitening(start)
+        # Idle axes for the fixed parameters keep one size for the optimiser to compile.
+        axes = np.pad(self._whitening(start), [(0, 0), (0, np.sum(~self.free))])
 
         def negated(whitened: Vector) -> tuple[float, Vector]:
             value, gradient = self.value_and_gradient(start + axes @ whitened)

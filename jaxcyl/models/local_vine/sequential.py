@@ -61,7 +61,7 @@ def fit_sequentially(data: Data, selection: Selection | None = None, progress: P
             inputs = _next_inputs(inputs, params, predictors, Families.named([names[tree]], possible))
     progress("trees", len(names), len(names))
     joint = Params(np.concatenate([tree.tau for tree in trees]), np.concatenate([t.df for t in trees]), np.zeros(()))
-    return Start(joint, Families.named(names, possible), clic)
+    return Start(joint, Families.named(names), clic)
 
 
 def _as_pairs(inputs: np.ndarray, weights: np.ndarray, predictors: np.ndarray, families: Families) -> Data:

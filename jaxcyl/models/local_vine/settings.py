@@ -55,6 +55,11 @@ class Settings(base.Settings):
             for tree in range(1, self.neighbours + 1)
         ]
 
+    @property
+    def adds_gaussian(self) -> bool:
+        """Whether all-Gaussian vines are fitted beside the model's, which they are not if those are the same."""
+        return self.compare_gaussian and any(choices != ("gaussian",) for choices in self.candidates)
+
 
 class Sampler(base.Settings):
     """The `sampler` section, which here sets the optimiser."""
