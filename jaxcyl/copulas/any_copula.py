@@ -14,12 +14,11 @@ from jaxtyping import Array, ArrayLike, Int
 from jaxcyl.copulas.base import Copula, Corners, as_float, require
 from jaxcyl.copulas.families import BY_NAME, FAMILIES, checked_names
 from jaxcyl.copulas.probability import Probability, Values, choose
-from jaxcyl.copulas.rotated import ROTATIONS, Rotated, flips
+from jaxcyl.copulas.rotated import Rotated, check_rotation, flips
 from jaxcyl.distributions.student_t import MIN_DF
 from jaxcyl.errors import InputError
 
 DEFAULT_DF = 8.0
-_ROTATION_RULE = "A copula rotates by 0, 90, 180 or 270 degrees"
 # These work in normal scores. The others are kept together, to share one normal cdf and quantile.
 _SCORE_FAMILIES = ("independence", "gaussian", "student_t")
 
@@ -48,7 +47,7 @@ class AnyCopula(Copula):
         self.families = checked_names(families)
         codes = [FAMILIES.index(name) for name in self.families]
         require(family, lambda code: np.isin(code, codes), f"A family's code must be one of {codes}")
-        require(rotation, lambda angle: np.isin(angle, ROTATIONS), _ROTATION_RULE)
+        check_rotation(rotation)
         self.family, self.rotation = jnp.asarray(family, jnp.int32), jnp.asarray(rotation, jnp.int32)
         self.parameter, self.df = as_float(parameter), as_float(df)
         if not any(isinstance(value, jax.core.Tracer) for value in (family, parameter, df)):
@@ -65,17 +64,18 @@ class AnyCopula(Copula):
     ) -> Self:
         """For any tau in (-1, 1). To follow its sign, a one-sided family turns between 0 and 90, or 180 and 270."""
         require(as_float(tau), lambda tau: abs(tau) < 1, "A copula needs -1 < tau < 1")
-        require(rotation, lambda angle: np.isin(angle, ROTATIONS), _ROTATION_RULE)
+        check_rotation(rotation)
         names = checked_names(families)
-        return cls(family, *_from_tau(jnp.asarray(family), jnp.asarray(rotation), as_float(tau), names), df, names)
+        turned, parameter = _from_tau(jnp.asarray(family), jnp.asarray(rotation), as_float(tau), names)
+        return cls(family, turned, parameter, df, names)
 
     @classmethod
     def stack(cls, copulas: Sequence[Copula]) -> Self:
         """Plain or rotated copulas along a new first axis."""
         names, rotations, parameters, dfs = zip(*map(_describe, copulas), strict=True)
         values = jnp.broadcast_arrays(*parameters, *dfs)
-        stacked = jnp.stack(values[: len(names)]), jnp.stack(values[len(names) :])
-        return cls(np.array([FAMILIES.index(name) for name in names]), np.array(rotations), *stacked, names)
+        parameter, df = jnp.stack(values[: len(names)]), jnp.stack(values[len(names) :])
+        return cls(np.array([FAMILIES.index(name) for name in names]), np.array(rotations), parameter, df, names)
 
     def __getitem__(self, index: Any) -> Self:
         """Index the first axis of every field that has one."""

@@ -111,7 +111,7 @@ def _as_scores(values: Points, observed: Bool[Array, "..."] | None, scores: bool
 @partial(jax.jit, static_argnums=3)
 def _log_prob(vine: CVine, values: Points, observed: Bool[Array, "..."] | None, scores: bool) -> Values:
     """One scan over the edges, so that compilation does not grow with the dimension."""
-    x = _as_scores(values, observed, scores).astype(jnp.result_type(values, vine.pairs.parameter))
+    x = _as_scores(values, observed, scores).astype(jnp.result_type(values, *jax.tree.leaves(vine)))
     shape = (*jnp.broadcast_shapes(x.shape[:-1], vine.batch_shape), vine.dimension)
     counts = None
     if observed is not None:

@@ -17,11 +17,12 @@ from jaxcyl.copulas.base import as_float, require
 from jaxcyl.copulas.climb import climb, spacing
 from jaxcyl.copulas.families import BY_NAME, FAMILIES, checked_names
 from jaxcyl.copulas.probability import Probability, Values, choose
-from jaxcyl.copulas.rotated import ROTATIONS, flips
+from jaxcyl.copulas.rotated import check_rotation, flips
 from jaxcyl.errors import InputError, suggest
 
 Criterion = Literal["aic", "bic", "log_likelihood"]
 CRITERIA = ("aic", "bic", "log_likelihood")
+# pyvinecopulib's range of df, so that fits can be compared.
 DF_RANGE, MAX_TAU = (2.0, 50.0), 0.995
 
 
@@ -64,7 +65,7 @@ def fit_pair(
 ) -> PairFit:
     """Maximise Σ weights · log c(u, v) over the last axis, for one family and rotation. See `select_pair`."""
     names = checked_names([family])
-    require(rotation, lambda angle: np.isin(angle, ROTATIONS), "A copula rotates by 0, 90, 180 or 270 degrees")
+    check_rotation(rotation)
     if tau is not None and BY_NAME[family].one_sided:
         sign = -1 if rotation % 180 else 1
         require(
@@ -172,7 +173,8 @@ def _fit(sample: _Sample, name: str, names: tuple[str, ...], rotation: Any) -> P
     family, dtype, (flip_u, flip_v) = BY_NAME[name], sample.weights.dtype, flips(rotation)
     u, v, tau = sample.u.flipped(flip_u), sample.v.flipped(flip_v), jnp.where(flip_u != flip_v, -1, 1) * sample.tau
     lowest = 2 * spacing(dtype) if family.one_sided else -math.atanh(MAX_TAU)
-    start, low, high = [jnp.arctanh(jnp.clip(tau, -0.95, 0.95))], [lowest], [math.atanh(MAX_TAU)]
+    start: list[ArrayLike] = [jnp.arctanh(jnp.clip(tau, -0.95, 0.95))]
+    low, high = [lowest], [math.atanh(MAX_TAU)]
     if sample.held:
         held = family.from_tau(jnp.maximum(tau, 0) if family.one_sided else tau)
     if sample.held or not family.parameter_count:

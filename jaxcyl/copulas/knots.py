@@ -141,7 +141,8 @@ def _worst_midpoints(knots: Values, values: Values) -> tuple[Values, Values]:
 
     slot = 1 + lax.broadcasted_iota(middle.dtype, middle.shape, 0)
     groups = [array.reshape(count // PER_ROUND, PER_ROUND, *array.shape[1:]) for array in (priority, middle, slot)]
-    return lax.scan(compare, tuple(group[0] for group in groups), tuple(groups))[0][1:]
+    _, middle, slot = lax.scan(compare, tuple(group[0] for group in groups), tuple(groups))[0]
+    return middle, slot
 
 
 def _with_margins(state: State) -> State:

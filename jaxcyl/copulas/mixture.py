@@ -25,7 +25,7 @@ class Mixture(Copula):
 
     @property
     def tau(self) -> Values:
-        """By quadrature, good to 1e-6 while the parts have |tau| <= 0.9."""
+        """By quadrature, good to 1e-6 while the parts have |tau| <= 0.85."""
         return _tau(self)
 
     @property

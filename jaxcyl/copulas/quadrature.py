@@ -126,7 +126,7 @@ def _locate(distribution: ScoreDistribution, table: AtKnots, x: Values) -> tuple
         return jnp.where(take(table, ahead) <= x, ahead, index), None
 
     first = jnp.zeros(jnp.broadcast_shapes(x.shape, batch_shape), int)
-    index = lax.scan(halve, first, 2 ** np.arange(intervals.bit_length())[::-1])[0]
+    index = lax.scan(halve, first, jnp.asarray(2 ** np.arange(intervals.bit_length())[::-1]))[0]
     piece = jax.tree.map(partial(take, index=index), distribution.pieces)
     return piece, take(distribution.cumulative, index), take(distribution.cumulative, index + 1)
 

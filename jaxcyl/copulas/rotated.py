@@ -3,12 +3,10 @@
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 
-from jaxcyl.copulas.base import Copula, Corners
+from jaxcyl.copulas.base import Copula, Corners, require
 from jaxcyl.copulas.probability import Flag, Probability, Values
-from jaxcyl.errors import InputError
-
-ROTATIONS = (0, 90, 180, 270)
 
 
 class Rotated(Copula):
@@ -18,8 +16,7 @@ class Rotated(Copula):
     degrees: int = eqx.field(static=True)
 
     def __check_init__(self) -> None:
-        if self.degrees not in ROTATIONS:
-            raise InputError(f"A copula rotates by 0, 90, 180 or 270 degrees, not {self.degrees}.")
+        check_rotation(self.degrees)
 
     @property
     def tau(self) -> Values:
@@ -40,6 +37,10 @@ class Rotated(Copula):
     def _h_inverse(self, p: Probability, v: Probability) -> Probability:
         flip_u, flip_v = flips(self.degrees)
         return self.copula._h_inverse(p.flipped(flip_u), v.flipped(flip_v)).flipped(flip_u)
+
+
+def check_rotation(degrees: Any) -> None:
+    require(degrees, lambda angle: np.isin(angle, (0, 90, 180, 270)), "A copula rotates by 0, 90, 180 or 270 degrees")
 
 
 def flips(degrees: Any) -> tuple[Flag, Flag]:

@@ -67,7 +67,8 @@ def select_vine(
         raise InputError(f"A vine needs one weight for each of its {rows} rows, but the shape is {weights.shape}.")
     check_sample(u, jnp.asarray(weights[:, None]), scores)
     x = np.where(weights > 0, np.asarray(u if scores else Probability.of(u).score).T, 0)
-    order, remaining, fits = [], list(range(dimension)), {}
+    order: list[int] = []
+    remaining, fits = list(range(dimension)), {}
 
     # Every edge has the same shapes, so the loop compiles once.
     def fit_edge(edge: tuple[int, int]) -> tuple[PairFit, np.ndarray]:

@@ -79,7 +79,9 @@ def test_inverts_far_in_the_tails(name, evaluate):
     for parameter in (weak, MODERATE[name], EXTREME[name]):
         for rotation in (0, 180):
             copula = make(name, parameter, 3.0, rotation)
-            assert_allclose(evaluate(copula, evaluate(copula, p, v)[2], v)[1], p, rtol=1e-6, atol=1e-14)
+            u = evaluate(copula, p, v)[2]
+            precise = u < 1 - 1e-9  # a float nearer to 1 has too few digits to come back from
+            assert_allclose(evaluate(copula, u, v)[1][precise], p[precise], rtol=1e-6, atol=1e-14)
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 from jaxcyl import InputError
-from jaxcyl.copulas import fit_pair, select_pair, select_vine
+from jaxcyl.copulas import CVine, fit_pair, select_pair, select_vine
 
 ROWS = 2000
 ONES = np.ones(ROWS)
@@ -54,14 +54,12 @@ def test_selects_the_true_family_at_the_maximum_of_pyvinecopulibs_likelihood(nam
 
 
 def test_the_criteria_penalise_differently():
-    points = next(
-        points
-        for seed in range(99)
-        if 1.1 < select(points := draws("independence", seed), criterion="log_likelihood").log_likelihood < 3
-        and select(points, criterion="aic").parameter_count == 1
-    )
-    assert select(points, criterion="bic").copula.names == "independence"
-    assert select(draws("independence"), criterion="log_likelihood").log_likelihood > 0
+    """Scores with this correlation gain 2.5 in log-likelihood: more than AIC asks of a parameter, less than BIC."""
+    noise = np.random.default_rng(0).normal(size=(ROWS, 2))
+    x = np.linalg.qr(noise - noise.mean(axis=0))[0] * np.sqrt(ROWS) @ np.linalg.cholesky([[1, 0.05], [0.05, 1]]).T
+    bic, aic, best = (select(special.ndtr(x), criterion=name) for name in ("bic", "aic", "log_likelihood"))
+    assert (int(bic.parameter_count), int(aic.parameter_count)) == (0, 1)
+    assert best.log_likelihood >= aic.log_likelihood > 2.5
 
 
 def test_weights_are_frequencies_and_masked_rows_may_be_missing():
@@ -147,9 +145,9 @@ def test_a_vine_is_selected_tree_by_tree(vine_scores, compilations):
     assert truncated.log_likelihood == pytest.approx(float(fit.pairs.log_likelihood[:2].sum()))
 
 
-def test_the_order_starts_with_the_most_dependent_variable(vine_scores):
+def test_the_order_starts_with_the_most_dependent_variable(vine_scores, quick):
     x = vine_scores[:, [1, 2, 0]]
     total = [sum(abs(stats.kendalltau(one, other).statistic) for other in x.T) for one in x.T]
     fit = select_vine(x, criterion="bic", scores=True, choose_order=True)
     assert fit.vine.order[0] == np.argmax(total) == 2
-    assert float(fit.vine.log_prob_scores(x).sum()) == pytest.approx(fit.log_likelihood)
+    assert float(quick(CVine.log_prob_scores)(fit.vine, x).sum()) == pytest.approx(fit.log_likelihood)

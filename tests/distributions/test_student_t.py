@@ -25,11 +25,21 @@ def test_agrees_with_scipy():
     assert_allclose(special.stdtr(DF, student_t.quantile(p, DF))[0], p[0], rtol=1e-6)
 
 
+def test_scores_hold_ten_digits_over_the_whole_table():
+    for seed in range(20):
+        random = np.random.default_rng(seed)
+        df, z = 10 ** random.uniform(0, 4, DF.shape), -random.uniform(0.1, 37, T.shape)
+        t = np.maximum(student_t.from_score(z, df), -1e150)
+        exact = special.ndtri(special.stdtr(df, t))
+        assert_allclose(student_t.to_score(t, df), exact, rtol=1e-10)
+        assert_allclose(z[t > -1e150], exact[t > -1e150], rtol=1e-10)
+
+
 def test_scores_reach_where_probabilities_round_to_one():
     with mpmath.workdps(30):
         expected = -special.ndtri(float(exact_cdf(mpmath.mpf(-1e20), mpmath.mpf(8))))
-    assert float(student_t.to_score(1e20, 8.0)) == pytest.approx(expected, rel=1e-11)
-    assert float(student_t.from_score(expected, 8.0)) == pytest.approx(1e20, rel=1e-8)
+    assert float(student_t.to_score(T * 0 + 1e20, DF)[4, 0]) == pytest.approx(expected, rel=1e-11)
+    assert float(student_t.from_score(T * 0 + expected, DF)[4, 0]) == pytest.approx(1e20, rel=1e-8)
 
 
 def test_the_ends_of_every_range():
