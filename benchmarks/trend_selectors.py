@@ -13,6 +13,7 @@ import jaxcyl
 from jaxcyl.models import trend
 
 SCENARIOS = [(surface, *errors) for errors in ((1, 0), (1, 0.1), (1, 0.3), (0.4, 0.05)) for surface in ("r1", "r2")]
+SCENARIOS += [("r2", 0.1, 0)]
 SELECTORS = {
     "cv": {"criterion": "cv"},
     **{f"mcv{b}": {"radius": 2**0.5 * b / 10} for b in (1, 2, 3)},

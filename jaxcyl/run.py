@@ -1,6 +1,7 @@
 """The command line: arguments in, exit code out."""
 
 import argparse
+import atexit
 import gc
 import sys
 from collections.abc import Sequence
@@ -59,8 +60,9 @@ def _example(model: str) -> str:
 
 
 def _run(options: argparse.Namespace) -> int:
-    # Importing and tracing make millions of objects that stay; collecting less often saves seconds.
+    # Importing and tracing make millions of objects that stay; collecting less, and not at exit, saves seconds.
     gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     from jaxcyl.workflow.config_file import read_config
 
     given = read_config(options.config, options.overrides)

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxcyl.data.observations import Observations
-from jaxcyl.data.times import Calendar, read_times
+from jaxcyl.data.times import Calendar, read_times, stray_steps
 from jaxcyl.errors import InputError
 
 _MAX_CELLS = 200_000_000
@@ -43,6 +43,10 @@ class Panel:
             return cls(rows, names, coordinates, calendar, station, calendar.locate(rows))
         calendar = Calendar.through(read_times(rows))
         step = calendar.locate(rows)
+        complaint = (
+            f"is off the other rows' regular times, and would make a step {calendar.spacing}. Round or remove it"
+        )
+        rows.refuse_any(stray_steps(step), rows.columns.time, complaint)
         repeated = pd.DataFrame({"station": station, "step": step}).duplicated().to_numpy()
         rows.refuse_any(repeated, rows.columns.time, "repeats an earlier row's site and time. Keep one row for each")
         return cls(rows, names, coordinates, calendar, station, step)

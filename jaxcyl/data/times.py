@@ -5,7 +5,7 @@ from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxcyl.data.observations import Observations
 from jaxcyl.data.table import Table
@@ -15,7 +15,8 @@ Steps = Int[np.ndarray, " rows"]
 
 _KEY = "data.time"
 _DAY = 86_400
-_COMPACT_DATES = {r"(1[6-9]|2[01])\d{6}": "%Y%m%d", r"(1[6-9]|2[01])\d{8}": "%Y%m%d%H"}
+_COMPACT_DATES = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}
+_MIDNIGHT = r"[T ]00:00(:00)?(Z|[-+]\d\d(:?\d\d)?)?$"
 
 
 def read_times(rows: Observations) -> np.ndarray:
@@ -28,8 +29,11 @@ def read_times(rows: Observations) -> np.ndarray:
 
 def _parse(table: Table, column: str) -> np.ndarray:
     codes, labels = pd.factorize(table.labels(column, _KEY))
-    text = pd.Series(labels, dtype=str)
-    compact = next((form for pattern, form in _COMPACT_DATES.items() if text.str.fullmatch(pattern).all()), None)
+    text = pd.Series(labels, dtype=str).str.replace(r"^(\d+)\.0*$", r"\1", regex=True)
+    # Local midnights are days, though summer time moves them by an hour in UTC.
+    if (days := text.str.replace(_MIDNIGHT, "", regex=True)).str.len().max() <= 10:
+        text = days
+    compact = _compact_form(text)
     whole = text.str.fullmatch(r"[-+]?\d{1,15}(\.0*)?").to_numpy(dtype=bool)
     if compact is None and 2 * whole.sum() > len(whole):
         table.refuse_any(~whole[codes], column, "is not a whole number, as the other times are. Correct it")
@@ -38,6 +42,30 @@ def _parse(table: Table, column: str) -> np.ndarray:
     unread = dates.isna().to_numpy() | (whole & (compact is None))
     table.refuse_any(unread[codes], column, "is not a date such as 2025-01-27 or 2025-01-27T06:00. Write it that way")
     return dates.dt.tz_localize(None).to_numpy().astype("datetime64[s]")[codes]
+
+
+def _compact_form(text: pd.Series) -> str | None:
+    """The format of dates written as digits alone, if nearly all of these are such dates."""
+    for length, form in _COMPACT_DATES.items():
+        if text.str.fullmatch(rf"(1[89]|2[01])\d{{{length - 2}}}").all():
+            return form if pd.to_datetime(text, format=form, errors="coerce").notna().mean() >= 0.8 else None
+    return None
+
+
+def stray_steps(steps: Steps) -> Bool[np.ndarray, " rows"]:
+    """The few rows, if any, without which the others would lie on a coarser calendar."""
+    distinct = np.unique(steps)
+    if len(distinct) >= 10:
+        usual_gap = _commonest(np.diff(distinct))
+        phase = _commonest(distinct % usual_gap)
+        if np.mean(distinct % usual_gap != phase) <= 0.1:
+            return steps % usual_gap != phase
+    return np.zeros(len(steps), bool)
+
+
+def _commonest(numbers: Steps) -> int:
+    values, counts = np.unique(numbers, return_counts=True)
+    return int(values[counts.argmax()])
 
 
 @dataclass(frozen=True)

@@ -65,13 +65,17 @@ def minimise_stepwise(
     """L-BFGS around a function that is already compiled, so a large objective compiles once and can report progress.
 
     It has converged when the gradient's norm is below `tolerance`, or when two steps in a row lower the value by
-    less than the share `least_gain` of it. A value that is not finite shortens the step. Steps stay below
-    `longest_step`, and the first has length 1 at most.
+    less than the share `least_gain` of it. A value that is not finite shortens the step, and a search that
+    such values bring to a halt has not converged. Steps stay below `longest_step`.
     """
 
+    blocked = False
+
     def evaluate(position: Vector) -> _Point:
+        nonlocal blocked
         value, gradient = value_and_gradient(position)
         finite = np.isfinite(value) and np.isfinite(gradient).all()
+        blocked |= not finite
         return _Point(position, float(value) if finite else np.inf, np.asarray(gradient))
 
     here = evaluate(np.asarray(start, dtype=float))
@@ -80,7 +84,8 @@ def minimise_stepwise(
     memory, idle = _empty_memory(here.position), 0
     for step in range(1, max_steps + 1):
         if np.linalg.norm(here.gradient) < tolerance or idle == 2:
-            return Minimum(here.position, here.value, True)
+            break
+        blocked = False
         ascent, memory = _remember(here.gradient, memory, here.position)
         direction = -np.asarray(ascent)
         if not direction @ here.gradient < 0:
@@ -92,7 +97,8 @@ def minimise_stepwise(
             memory = _empty_memory(there.position)
         here = there
         after_step(step)
-    return Minimum(here.position, here.value, bool(np.linalg.norm(here.gradient) < tolerance or idle == 2))
+    flat = np.linalg.norm(here.gradient) < tolerance
+    return Minimum(here.position, here.value, bool(flat or (idle == 2 and not blocked)))
 
 
 class _Point(NamedTuple):

@@ -5,6 +5,7 @@ import scipy.sparse as sp
 from jaxtyping import Float, Int
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
+from scipy.spatial.distance import pdist
 
 from jaxcyl.spatial.mesh import Points
 
@@ -22,6 +23,12 @@ def spacings(points: Float[np.ndarray, "_ d"]) -> Float[np.ndarray, " places"]:
     """For each distinct place in the unit cube, the distance to the nearest other; 1 if there is none."""
     places = points[np.unique(group_by_place(points), return_index=True)[1]]
     return np.minimum(KDTree(places).query(places, 2)[0][:, 1], 1)
+
+
+def typical_distance(points: Points) -> float:
+    """The median distance between two different places, which a few remote sites do not move; 0 for one place."""
+    apart = pdist(points[np.random.default_rng(0).permutation(len(points))[:1000]])
+    return float(np.median(apart[apart > _SAME_PLACE])) if np.any(apart > _SAME_PLACE) else 0.0
 
 
 def interpolate(sites: Points, values: Float[np.ndarray, "sites k"], points: Points) -> Float[np.ndarray, "_ k"]:

@@ -23,6 +23,11 @@ def rows(times, sites="aab", x=(0, 0, 1), **more):
         (["2024-02-27T18:00Z", "2024-02-28T13:00+01:00", "2024-02-28T00:00Z"], "6 hours"),
         (["2024022718", "2024022812", "2024022800"], "6 hours"),
         (["2023-12-31", "2024-03-31", "2024-01-31"], "1 month"),
+        ([20240227.0, 20240301.0, 20240228.0], "1 day"),
+        (["2024-03-30T00:00+01:00", "2024-04-02T00:00+02:00", "2024-03-31T00:00+01:00"], "1 day"),
+        ([202411, 202502, 202412], "1 month"),
+        ([202412312350, 202501010020, 202501010000], "10 minutes"),
+        ([1737936000, 1737936030, 1737936010], "10"),
         ([1982, 1985, 1983], "1"),
     ],
 )
@@ -46,6 +51,13 @@ def test_times_land_on_a_calendar_with_its_gaps(times, spacing):
 def test_faulty_times_and_stations_are_refused(given, message):
     with pytest.raises(InputError, match=message):
         Panel.of(given).matrix(given.value)
+
+
+def test_one_stray_time_does_not_refine_the_calendar():
+    days = [f"2024-01-{day:02}" + "T00:10" * (day == 7) for day in range(1, 21)]
+    given = Observations.from_frame(pd.DataFrame({"time": days, "x": 0, "y": 0}), time="time", x="x", y="y")
+    with pytest.raises(InputError, match=r"row 7: .* would make a step 10 minutes"):
+        Panel.of(given)
 
 
 def test_new_times_must_lie_on_the_fitted_calendar():

@@ -20,3 +20,10 @@ def test_it_backs_away_from_values_that_are_not_finite():
 
     assert_allclose(minimise_stepwise(barrier, np.full(4, 0.5)).position, 0.02, rtol=1e-5)
     assert not minimise_stepwise(barrier, np.full(4, -1.0)).converged
+
+
+def test_a_halt_against_values_that_are_not_finite_is_no_convergence():
+    def slope_to_a_cliff(x):
+        return (x[0] + x[1] ** 2 if x[0] >= 0 else np.nan), np.array([1, 2 * x[1], 0, 0])
+
+    assert not minimise_stepwise(slope_to_a_cliff, np.array([0, 3.0, 0, 0])).converged

@@ -15,7 +15,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, Int
 
 from jaxcyl.arrays import AnyArray
-from jaxcyl.inference.runtime import kernel
+from jaxcyl.inference.runtime import serial_kernel
 from jaxcyl.models.pwc.data import Geometry, Margin
 from jaxcyl.models.pwc.hyperparameters import Hyperparameters, unpack
 from jaxcyl.models.pwc.priors import Number, Scalar
@@ -120,7 +120,7 @@ def precision_blocks(
         yield np.asarray(_precision_columns(*arguments, np.resize(block, _BLOCK)))[:, : len(block)]
 
 
-@kernel
+@serial_kernel
 def _precision_columns(
     geometry: Geometry, margin: Margin, position: Float[Array, " d"], sites: Int[Array, " block"]
 ) -> Float[Array, "sites block"]:

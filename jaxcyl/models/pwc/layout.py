@@ -12,13 +12,12 @@ from jaxcyl.data.columns import Columns
 from jaxcyl.data.design import Design
 from jaxcyl.data.formula import formula_columns
 from jaxcyl.data.observations import Observations
+from jaxcyl.data.site_covariates import covariate_grid
 from jaxcyl.errors import InputError
 from jaxcyl.models.pwc.link import Link
 from jaxcyl.models.pwc.settings import Settings
 from jaxcyl.spatial.domain import Domain
-from jaxcyl.spatial.grid import grid_over
 from jaxcyl.spatial.mesh import Points, distance_outside
-from jaxcyl.spatial.neighbours import interpolate, nearest
 
 
 class Placed(NamedTuple):
@@ -91,13 +90,6 @@ class Layout:
 
     def grid(self, cells: int) -> pd.DataFrame:
         """A grid whose covariates are interpolated from the sites; categories come from the nearest site."""
-        points = grid_over(self.points, cells)
-        frame = pd.DataFrame(self.domain.projection.from_unit(points), columns=list(self.columns.coordinates.values()))
         categorical = set().union(*(design.categorical_columns for design in self.designs.values()))
-        for name in (name for name in covariate_keys(self._predictors) if name not in frame):
-            known = self.covariates[name].to_numpy()
-            if name in categorical or known.dtype.kind != "f":
-                frame[name] = known[nearest(self.points, points, 1)[1][:, 0]]
-            else:
-                frame[name] = interpolate(self.points, known[:, None], points)[:, 0]
-        return frame
+        covariates, axes = self.covariates[list(covariate_keys(self._predictors))], self.columns.coordinates.values()
+        return covariate_grid(self.domain.projection, self.points, list(axes), covariates, categorical, cells)

@@ -27,7 +27,7 @@ from jaxcyl.inference.exploration import (
 )
 from jaxcyl.inference.mixture import Mixture
 from jaxcyl.inference.proposal import Proposal
-from jaxcyl.inference.runtime import ParallelMap, kernel, spread_over_cores
+from jaxcyl.inference.runtime import ParallelMap, serial_kernel, spread_over_cores
 from jaxcyl.models.pwc import hyperparameters, integrated, margin_sweep
 from jaxcyl.models.pwc.data import Geometry, Margin
 from jaxcyl.models.pwc.hyperparameters import Hyperparameters
@@ -90,6 +90,7 @@ def margin_sampler(
         Tuning(proposal, Modes.of(found), _WINDING_SHARE, held is not None),
         retune,
         monitor,
+        serial=True,
     )
 
 
@@ -207,7 +208,7 @@ class _Explorer:
         return hyperparameters.pack(hyper, self._margin)
 
 
-@kernel
+@serial_kernel
 def _heights(
     positions: Float[Array, "block d"], count: int, geometry: Geometry, margin: Margin, modes: Modes
 ) -> Float[Array, " block"]:

@@ -3,10 +3,10 @@
 import json
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from jaxcyl.data.columns import Columns
+from jaxcyl.data.site_covariates import covariates_from_dataset, covariates_to_dataset
 from jaxcyl.models.pwc.layout import Layout
 from jaxcyl.models.pwc.settings import Settings
 from jaxcyl.spatial.domain import Domain
@@ -15,21 +15,19 @@ from jaxcyl.spatial.projection import Projection
 
 
 def layout_to_dataset(layout: Layout) -> xr.Dataset:
-    mesh, covariates = layout.domain.mesh, layout.covariates
-    # Variables are numbered because a column's name may hold characters that NetCDF forbids.
-    numbered = {f"covariate_{index}": ("site", covariates[name].to_numpy()) for index, name in enumerate(covariates)}
+    mesh, covariates = layout.domain.mesh, covariates_to_dataset(layout.covariates)
     return xr.Dataset(
         {
             "nodes": (("node", "axis"), mesh.nodes),
             "triangles": (("triangle", "corner"), mesh.triangles),
             "points": (("site", "axis"), layout.points),
             "rows": ("site", layout.rows),
-            **numbered,
+            **covariates.data_vars,
         },
         attrs={
             "settings": layout.settings.model_dump_json(),
             "columns": layout.columns.model_dump_json(include=set(Columns.model_fields)),
-            "covariates": json.dumps(list(covariates)),
+            **covariates.attrs,
             "projection": json.dumps(vars(layout.domain.projection)),
             "edge": mesh.edge,
         },
@@ -37,10 +35,6 @@ def layout_to_dataset(layout: Layout) -> xr.Dataset:
 
 
 def layout_from_dataset(group: xr.Dataset) -> Layout:
-    covariates = pd.DataFrame(index=range(group.sizes["site"]))
-    for index, name in enumerate(json.loads(group.attrs["covariates"])):
-        column = group[f"covariate_{index}"].values
-        covariates[name] = pd.Series(column, dtype=float if column.dtype.kind == "f" else object)
     projection = json.loads(group.attrs["projection"])
     centre = projection["centre"] and tuple(projection["centre"])
     return Layout(
@@ -52,5 +46,5 @@ def layout_from_dataset(group: xr.Dataset) -> Layout:
         ),
         rows=np.asarray(group["rows"]),
         points=group["points"].values,
-        covariates=covariates,
+        covariates=covariates_from_dataset(group),
     )

@@ -12,13 +12,13 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxcyl.spatial.mesh import Points
-from jaxcyl.spatial.neighbours import nearest, spacings
+from jaxcyl.spatial.neighbours import nearest, spacings, typical_distance
 
 _WAVES, _WHITE = 96, 16
 _LOWEST_FREQUENCY = 0.5
-_LONGEST_RANGE = 0.5
 _LEAST_VISIBLE = 0.25
-_LONGEST_LAG = 0.5
+# Misfits are about twice a chi-squared, so two more parameters gain this much by chance one time in twenty.
+_CHANCE = 12.0
 _ANCHORS, _NEAR, _FAR, _BINS = 2000, 8, 16, 14
 
 
@@ -92,7 +92,8 @@ def fit_covariance(
 ) -> tuple[Covariance, pd.DataFrame]:
     """Match the residuals' variogram by weighted least squares, and give the residuals' correlogram with the fit's."""
     residuals = np.column_stack([sines, probe_residuals])
-    bins = _binned_pairs(places)
+    longest = typical_distance(places) or 1.0
+    bins = _binned_pairs(places, longest)
     # The last line is the variance, which is the variogram of unrelated pairs.
     halves = [np.mean((residuals[pairs.first] - residuals[pairs.second]) ** 2, axis=0) / 2 for pairs in bins]
     variogram = np.array([*halves, np.mean(residuals**2, axis=0)])
@@ -109,15 +110,15 @@ def fit_covariance(
         misfit = np.sum((variance * shape - weights * observed) ** 2)
         return misfit, Covariance(waves, float(variance * (1 - share)), float(variance * share), float(range_))
 
-    shortest = min(np.pi / waves.edges[-1] / 2, _LONGEST_RANGE)
-    ranges, shares = np.geomspace(shortest, _LONGEST_RANGE, 32), np.linspace(0.05, 1, 20)
+    shortest = min(np.pi / waves.edges[-1] / 2, longest)
+    ranges, shares = np.geomspace(shortest, longest, 32), np.linspace(0.05, 1, 20)
     # Errors that the smoother follows almost wholly leave too little in the residuals to be told from the trend.
     visible = [expected(Covariance(waves, 0, 1, range_))[-1] >= _LEAST_VISIBLE for range_ in ranges]
     ranges = ranges[: max(1, sum(visible))]
     misfit, best = min((scaled(share, range_) for share in shares for range_ in ranges), key=lambda fit: fit[0])
     best = replace(best, range_at_limit=bool(best.range == ranges[-1]))
-    # Misfits are roughly chi-squared, so two more parameters gain this much by chance one time in twenty.
-    if (independent := scaled(0, shortest))[0] - misfit < 6:
+    # Smoothing bias looks like a range at its limit, so that needs more evidence.
+    if (independent := scaled(0, shortest))[0] - misfit < _CHANCE * (1 + best.range_at_limit):
         best = independent[1]
     fitted = expected(best)
     with np.errstate(invalid="ignore"):
@@ -130,7 +131,7 @@ def fit_covariance(
     return best, pd.DataFrame(correlogram)
 
 
-def _binned_pairs(places: Points) -> list[_Pairs]:
+def _binned_pairs(places: Points, longest: float) -> list[_Pairs]:
     """Near and random partners of some sites, in bins that widen with the distance."""
     random = np.random.default_rng(0)
     anchors = random.permutation(len(places))[:_ANCHORS]
@@ -141,7 +142,7 @@ def _binned_pairs(places: Points) -> list[_Pairs]:
     first, second = np.divmod(np.unique(ends[ends[:, 0] != ends[:, 1]] @ [len(places), 1]), len(places))
     distance = np.linalg.norm(places[first] - places[second], axis=1)
     # The odd factor keeps the edges off a grid's distances, where rounding would pick the bin.
-    edges = 1.0137 * np.geomspace(min(np.median(spacings(places)), _LONGEST_LAG / 2), _LONGEST_LAG, _BINS)
+    edges = 1.0137 * np.geomspace(min(np.median(spacings(places)), longest / 2), longest, _BINS)
     number = np.searchsorted(edges, distance)
     chosen = (number == at for at in range(_BINS))
     return [_Pairs(first[keep], second[keep], distance[keep]) for keep in chosen if keep.sum() >= 10]

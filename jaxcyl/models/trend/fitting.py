@@ -7,14 +7,15 @@ from jaxtyping import Bool
 
 from jaxcyl.arrays import Key
 from jaxcyl.distributions.angles import wrap
+from jaxcyl.inference.optimise import minimise_stepwise
 from jaxcyl.inference.runtime import ParallelMap, Progress, in_turn, no_progress, require_float64, spread_over_cores
-from jaxcyl.models.trend.bandwidths import given_bandwidth
+from jaxcyl.models.trend.bandwidths import Family, given_bandwidth
 from jaxcyl.models.trend.boxplot import circular_boxplot
 from jaxcyl.models.trend.covariance import Waves
 from jaxcyl.models.trend.data import Data, LeaveOut
 from jaxcyl.models.trend.estimate import estimate_at
 from jaxcyl.models.trend.fitted import Fit
-from jaxcyl.models.trend.layout import Placed
+from jaxcyl.models.trend.layout import Layout, Placed
 from jaxcyl.models.trend.objective import Objective
 from jaxcyl.models.trend.problem import Problem
 from jaxcyl.models.trend.residuals import leave_one_out_residuals
@@ -35,6 +36,7 @@ def fit(
     """Fit the rows in `train`. Only `radius: holdout` uses the key. `dependence_from` lends its bandwidth."""
     require_float64()
     layout, data = problem.layout, problem.data(train)
+    # Only the residuals need the probes smoothed, but one shape of columns saves a compilation.
     probes = Waves.for_sites(layout.sites.places).probes(layout.sites.places)
     with spread_over_cores() as parallel_map:
         selector = Selector(layout, sampler or Sampler(), parallel_map, progress)
@@ -47,7 +49,7 @@ def fit(
             return Choice.of(selector.select(data, problem.truth, np.asarray(jax.random.key_data(key))), layout)
 
         if dependence_from is None and layout.settings.bandwidth.matrix is None:
-            _compile_side_by_side(layout.sites, data, probes, parallel_map)
+            _compile_side_by_side(layout, data, probes, parallel_map)
         choice, angle = choose(data), data.angle
         at_sites = estimate_at(layout.sites, choice.bandwidth, data, probes, parallel_map, condense=_nothing)
         outliers = circular_boxplot(wrap(angle - at_sites.angle)).outliers
@@ -71,12 +73,14 @@ def fit(
     return Fit(Surface(layout, choice, rows, residuals.covariance, residuals.correlogram))
 
 
-def _compile_side_by_side(sites: Placed, data: Data, probes: np.ndarray, parallel_map: ParallelMap) -> None:
+def _compile_side_by_side(layout: Layout, data: Data, probes: np.ndarray, parallel_map: ParallelMap) -> None:
     """Compiling takes as long as the search, and a kernel keeps only one core busy."""
+    sites, start = layout.sites, Family.of(layout).isotropic(1)[0]
     identity, first = np.eye(sites.points.shape[1]), Placed(sites.points[:1], sites.places[:1])
     tasks = [
         lambda: Objective.of(data, data.vector, LeaveOut.nothing(), np.arange(1)).losses(identity),
         lambda: estimate_at(first, identity, data, probes, in_turn),
+        lambda: minimise_stepwise(lambda position: (position.sum(), np.ones_like(position)), start, max_steps=1),
     ]
     parallel_map(lambda task: task(), tasks)
 

@@ -12,11 +12,11 @@ from scipy.spatial import KDTree
 from jaxcyl.data.columns import Columns
 from jaxcyl.data.formula import formula_columns
 from jaxcyl.data.observations import Observations
+from jaxcyl.data.site_covariates import covariate_grid
 from jaxcyl.errors import InputError
 from jaxcyl.models.trend.settings import Settings
-from jaxcyl.spatial.grid import grid_over
 from jaxcyl.spatial.mesh import Points
-from jaxcyl.spatial.neighbours import interpolate, spacings
+from jaxcyl.spatial.neighbours import spacings
 from jaxcyl.spatial.projection import Projection
 
 if TYPE_CHECKING:
@@ -78,6 +78,16 @@ class Layout:
             return self.settings.mask.distance / self.scale.max()
         return max(0.02, 1.5 * float(np.quantile(spacings(self.sites.points), 0.95)))
 
+    @property
+    def diagonal(self) -> float:
+        """Of the sites' bounding box on the unit square."""
+        return float(np.linalg.norm(np.ptp(self.sites.places, axis=0)))
+
+    @cached_property
+    def spacing(self) -> float:
+        """The median distance on the unit square from a place to the nearest other."""
+        return float(np.median(spacings(self.sites.places)))
+
     def place(self, sites: Observations) -> Placed:
         return self._place(sites.coordinates, read_covariates(sites, self.settings))
 
@@ -93,11 +103,7 @@ class Layout:
 
     def grid(self, cells: int) -> pd.DataFrame:
         """A grid over the sites. Covariates other than the coordinates are interpolated from them."""
-        places = grid_over(self.sites.places, cells)
-        frame = pd.DataFrame(self.projection.from_unit(places), columns=list(self._coordinate_names))
-        if len(self.covariates.columns):
-            frame[self.covariates.columns] = interpolate(self.sites.places, self.covariates.to_numpy(), places)
-        return frame
+        return covariate_grid(self.projection, self.sites.places, self._coordinate_names, self.covariates, (), cells)
 
     @property
     def _coordinate_names(self) -> tuple[str, ...]:
@@ -122,6 +128,11 @@ class Layout:
         return named & (named.sum() == 2)
 
     def _with_coordinates(self, coordinates: Points, covariates: pd.DataFrame) -> pd.DataFrame:
+        if (centre := self.projection.centre) is not None:
+            # Longitudes run on across the date line, however they were written.
+            coordinates = np.column_stack(
+                [(coordinates[:, 0] - centre[0] + 180) % 360 + centre[0] - 180, coordinates[:, 1]]
+            )
         return covariates.assign(**dict(zip(self._coordinate_names, coordinates.T, strict=True)))
 
     def _terms_at(self, coordinates: Points, covariates: pd.DataFrame) -> Float[np.ndarray, "rows d"]:

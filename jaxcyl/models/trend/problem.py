@@ -72,7 +72,7 @@ def prepare(observations: Observations, settings: Settings | None = None) -> Pro
     warnings = [
         f"trend does not use data.{key}. Name a column in {COVARIATES_KEY} to smooth over it." for key in unused
     ]
-    return Problem(rows, layout, truth, warnings + layout.projection.warnings)
+    return Problem(rows, layout, truth, warnings + layout.projection.warnings + _radius_warnings(layout))
 
 
 def _usable_rows(rows: Observations, settings: Settings) -> Observations:
@@ -91,15 +91,25 @@ def _usable_rows(rows: Observations, settings: Settings) -> Observations:
 
 
 def _check_bandwidth(layout: Layout) -> None:
-    asked, projection, places = layout.settings.bandwidth, layout.projection, layout.sites.places
+    asked, projection = layout.settings.bandwidth, layout.projection
     if asked.matrix is not None:
         given_bandwidth(layout)
         return
     Family.of(layout)
-    half_diagonal = np.linalg.norm(np.ptp(places, axis=0)) / 2 * projection.scale
+    half_diagonal = layout.diagonal / 2 * projection.scale
     for key in ("radius", "radius_step"):
         if isinstance(distance := getattr(asked, key), float) and distance >= half_diagonal:
             raise InputError(
                 f"model.bandwidth.{key}: {distance:g} leaves out every neighbour of a central site, since the sites "
-                f"span {2 * half_diagonal:.4g} {projection.unit}. Give a shorter distance, or radius: auto."
+                f"span {2 * half_diagonal:.4g} {projection.unit}. Give a shorter distance, or use criterion: cv."
             )
+
+
+def _radius_warnings(layout: Layout) -> list[str]:
+    radius, spacing = layout.settings.bandwidth.radius, layout.spacing * layout.projection.scale
+    if isinstance(radius, float) and 0 < radius < spacing * (1 - 1e-6):
+        return [
+            f"model.bandwidth.radius is {radius:g} {layout.projection.unit}, but most sites have no other within "
+            f"{spacing:.3g}. MCV then leaves out little more than CV does."
+        ]
+    return []

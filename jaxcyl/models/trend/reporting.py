@@ -40,7 +40,7 @@ def make_report(surface: Surface) -> Report:
         },
         residuals=residuals,
         tables=tables,
-        headline=[f"Outliers by the circular boxplot: {boxplot['outliers']}, marked in residuals.csv"],
+        headline=[f"Circular boxplot: {boxplot['outliers']} outliers among the fitted rows, marked in residuals.csv"],
     )
 
 
@@ -79,6 +79,12 @@ def _search_warnings(search: dict[str, Any]) -> list[str]:
     if not search:
         return []
     warnings = [] if search["converged"] else ["The bandwidth search ran out of steps. Raise sampler.max_steps."]
+    if not search["radius_identified"]:
+        warnings.append(
+            f"model.bandwidth.radius: auto stopped at {search['radius'] or 0:.3g}, where the residuals are still "
+            "correlated. The data do not say which patterns are trend and which are error. See fit_radii.csv, and "
+            "give a shorter radius for more detail or a longer one for less."
+        )
     if search["at_largest"] or not search["beats_largest"]:
         where = "at" if search["at_largest"] else "within noise of the criterion at"
         warnings.append(
@@ -106,7 +112,8 @@ def _row_warnings(surface: Surface, boxplot: dict[str, Any]) -> list[str]:
         projection = surface.layout.projection
         warnings.append(
             f"error_range is {surface.covariance.range * projection.scale:.3g} {projection.unit}, the longest that the "
-            "residuals can show at this bandwidth. Wider patterns count as trend, and the trend's arcs leave them out."
+            "residuals can show at this bandwidth. Errors and smoothing bias are then hard to tell apart, "
+            "and the trend's arcs are rough."
         )
     if count := boxplot["removed"]:
         warnings.append(f"{count:,} outliers were left out of the final fit. residuals.csv marks them as removed.")

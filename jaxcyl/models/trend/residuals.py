@@ -14,6 +14,9 @@ from jaxcyl.models.trend.covariance import Covariance, Waves, fit_covariance
 from jaxcyl.models.trend.data import Data, LeaveOut
 from jaxcyl.models.trend.estimate import estimate_at
 from jaxcyl.models.trend.layout import Placed
+from jaxcyl.spatial.neighbours import spacings
+
+_FEWEST_PLACES = 10
 
 
 class Residuals(NamedTuple):
@@ -28,8 +31,10 @@ class Residuals(NamedTuple):
 def leave_one_out_residuals(sites: Placed, bandwidth: Matrix, data: Data, parallel_map: ParallelMap) -> Residuals:
     """Unlike the plain residuals, these do not vanish as the bandwidth shrinks."""
     waves = Waves.for_sites(sites.places)
+    # A new site has no earlier rows of its own, so they are left out too, where enough other places remain.
+    leave_out = LeaveOut.within(0.0 if len(spacings(sites.places[data.used])) >= _FEWEST_PLACES else None)
     probes = waves.probes(sites.places)
-    others = estimate_at(sites, bandwidth, data, probes, parallel_map, LeaveOut.within(None))
+    others = estimate_at(sites, bandwidth, data, probes, parallel_map, leave_out)
     angle = np.where(data.used, wrap(data.angle - others.angle), np.nan)
     if (known := np.isfinite(angle)).sum() < 5:
         raise InputError(

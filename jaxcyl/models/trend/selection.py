@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxcyl.errors import InputError
 from jaxcyl.inference.runtime import ParallelMap, Progress
 from jaxcyl.models.trend.bandwidths import Family
 from jaxcyl.models.trend.data import Data, LeaveOut, unit_vectors
@@ -15,11 +16,14 @@ from jaxcyl.models.trend.objective import Objective
 from jaxcyl.models.trend.residuals import leave_one_out_residuals
 from jaxcyl.models.trend.search import Found, search
 from jaxcyl.models.trend.settings import Sampler
-from jaxcyl.spatial.neighbours import group_by_place, spacings
+from jaxcyl.spatial.neighbours import group_by_place, typical_distance
 
 _HOLDOUT_RADII = 11
 _NEGLIGIBLE_CORRELATION = 0.05
-_MAX_ROUNDS = 5
+# A quarter of the diagonal, for sites that fill a square.
+_LONGEST_RADIUS = 0.7
+# Variation that its neighbours predict this many times better than the surface does is trend, and not error.
+_SMOOTHEST_ERRORS = 8.0
 _STAGE = "bandwidth searches"
 
 
@@ -29,6 +33,8 @@ class Selection(NamedTuple):
     """None for plain CV and for the oracle."""
     radii: pd.DataFrame | None = None
     """The radii that were tried."""
+    identified: bool = True
+    """False if `auto` stopped before the residuals' correlation had died out."""
 
 
 @dataclass(frozen=True)
@@ -54,20 +60,19 @@ class Selector:
         return Selection(found, radius)
 
     def _search(self, objective: Objective) -> Found:
-        return search(objective, Family.of(self.layout), self.sampler, self.parallel_map)
+        found = search(objective, Family.of(self.layout), self.sampler, self.parallel_map)
+        if found.unscored == len(objective.rows):
+            raise InputError("model.bandwidth: no row keeps a neighbour. Shorten `radius`, or raise `largest`.")
+        return found
 
     def _cross_validate(self, data: Data, radius: float | None, rough: bool = False) -> Found:
         objective = Objective.of(data, data.vector, LeaveOut.within(radius))
         return self._search(objective.on_a_sample() if rough else objective)
 
-    @property
-    def _diagonal(self) -> float:
-        return float(np.linalg.norm(np.ptp(self.layout.sites.places, axis=0)))
-
     def _by_holdout(self, data: Data, random: np.random.Generator) -> Selection:
         """Section 5.2: the radius b · step whose bandwidth best predicts a random part of the sites."""
         asked, places = self.layout.settings.bandwidth, self.layout.sites.places
-        step = min(np.sqrt(2) * np.median(spacings(places)), self._diagonal / 10)
+        step = min(np.sqrt(2) * self.layout.spacing, self.layout.diagonal / 10)
         if asked.radius_step is not None:
             step = asked.radius_step / self.layout.projection.scale
         group = group_by_place(places)
@@ -76,7 +81,7 @@ class Selector:
         training, lines = data.without(held_out), []
         test = Objective.of(training, data.vector * held_out[:, None], LeaveOut.nothing())
         # A longer radius would leave a central site nothing to be estimated from.
-        radii = [None, *(b * step for b in range(1, _HOLDOUT_RADII) if b * step < self._diagonal / 2)]
+        radii = [None, *(b * step for b in range(1, _HOLDOUT_RADII) if b * step < self.layout.diagonal / 2)]
         for b, radius in enumerate(radii):
             self.progress(_STAGE, b, len(radii) + 1)
             found = self._cross_validate(training, radius, rough=True)
@@ -88,24 +93,32 @@ class Selector:
         return Selection(found, best, pd.DataFrame(lines))
 
     def _by_correlogram(self, data: Data) -> Selection:
-        """The distance at which the errors' correlation is negligible, by the residuals of that radius's own bandwidth.
+        """The shortest radius beyond which the residuals of its own bandwidth are uncorrelated.
 
-        The rounds start from a long radius, since a bandwidth that follows the errors hides their correlation.
+        It doubles from the sites' spacing. From a long radius it would never come down: the bias of a wide kernel
+        looks like correlated error. For the same reason it stops when the surface predicts far worse than CV's.
         """
-        radius, lines = self._diagonal / 4, []
-        for number in range(_MAX_ROUNDS):
-            self.progress(_STAGE, number, _MAX_ROUNDS + 1)
-            found = self._cross_validate(data, radius, rough=True)
+        longest = _LONGEST_RADIUS * typical_distance(self.layout.sites.places)
+        trial, rounds = min(1.5 * self.layout.spacing, longest), 3 + int(np.log2(1 + longest / self.layout.spacing))
+        self.progress(_STAGE, 0, rounds)
+        plain = self._cross_validate(data, None, rough=True)
+        chosen, lines = Selection(plain, None), [_line(None, plain)]
+        while trial > 0:
+            self.progress(_STAGE, min(len(lines), rounds - 1), rounds)
+            found = self._cross_validate(data, trial, rough=True)
             residuals = leave_one_out_residuals(self.layout.sites, found.matrix, data, self.parallel_map)
             reach = residuals.covariance.reach(_NEGLIGIBLE_CORRELATION)
-            lines.append(_line(radius, found) | {"correlation_reach": reach})
-            if reach >= 0.9 * radius or number == _MAX_ROUNDS - 1:
+            lines.append(_line(trial, found) | {"correlation_reach": reach})
+            if found.mean > _SMOOTHEST_ERRORS * plain.mean:
+                chosen = chosen._replace(identified=False)
                 break
-            radius = reach
+            if reach > 0 or chosen.radius is not None:
+                chosen = Selection(found, trial, identified=reach <= 1.2 * trial)
+            trial = 0 if chosen.identified or trial >= longest else min(2 * trial, reach, longest)
         if len(data.tiles.row) > data.batch_size:
-            found = self._cross_validate(data, radius)
-        self.progress(_STAGE, _MAX_ROUNDS + 1, _MAX_ROUNDS + 1)
-        return Selection(found, radius, pd.DataFrame(lines))
+            chosen = chosen._replace(found=self._cross_validate(data, chosen.radius))
+        self.progress(_STAGE, rounds, rounds)
+        return chosen._replace(radii=pd.DataFrame(lines))
 
 
 def _line(radius: float | None, found: Found) -> dict[str, float]:

@@ -3,10 +3,10 @@
 import json
 from collections.abc import Mapping
 
-import pandas as pd
 import xarray as xr
 
 from jaxcyl.data.columns import Columns
+from jaxcyl.data.site_covariates import covariates_from_dataset, covariates_to_dataset
 from jaxcyl.models.trend.covariance import Covariance, Waves
 from jaxcyl.models.trend.layout import Layout
 from jaxcyl.models.trend.settings import Settings
@@ -15,17 +15,18 @@ from jaxcyl.models.trend.surface import Choice, Surface
 
 def surface_to_groups(surface: Surface) -> dict[str, xr.Dataset]:
     layout, choice, covariance = surface.layout, surface.choice, surface.covariance
+    covariates = covariates_to_dataset(layout.covariates)
     groups = {
         "layout": xr.Dataset(
             {
                 "rows": ("site", layout.rows),
                 "coordinates": (("site", "axis"), layout.coordinates),
-                "covariates": (("site", "covariate"), layout.covariates.to_numpy(dtype=float)),
+                **covariates.data_vars,
             },
             attrs={
                 "settings": layout.settings.model_dump_json(),
                 "columns": layout.columns.model_dump_json(include=set(Columns.model_fields)),
-                "covariates": json.dumps(list(layout.covariates)),
+                **covariates.attrs,
             },
         ),
         "surface": xr.Dataset(
@@ -52,7 +53,7 @@ def surface_from_groups(groups: Mapping[str, xr.Dataset]) -> Surface:
         columns=Columns.model_validate_json(stored.attrs["columns"]),
         rows=stored["rows"].values,
         coordinates=stored["coordinates"].values,
-        covariates=pd.DataFrame(stored["covariates"].values, columns=json.loads(stored.attrs["covariates"])),
+        covariates=covariates_from_dataset(stored),
     )
     return Surface(
         layout,

@@ -25,13 +25,14 @@ class Choice:
 
     @classmethod
     def of(cls, selection: Selection, layout: Layout) -> Self:
-        (found, radius, radii), family = selection, Family.of(layout)
+        (found, radius, radii, identified), family = selection, Family.of(layout)
         side, unit = layout.projection.scale, float(layout.scale.max())
         at_smallest, at_largest = family.at_limits(found.matrix)
         asked = layout.settings.bandwidth.criterion
         search = {
             "criterion": "cv" if asked == "mcv" and radius is None else asked,
             "radius": None if radius is None else float(radius * side),
+            "radius_identified": bool(identified),
             "value": found.value,
             "converged": found.converged,
             "rows_without_estimate": found.unscored,

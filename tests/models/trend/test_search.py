@@ -77,7 +77,27 @@ def test_the_automatic_radius_follows_the_correlation_and_beats_cv(run_trend):
     auto, plain = (run_trend(correlated, bandwidth=how, truth="trend") for how in ({}, {"criterion": "cv"}))
     assert 0.15 < auto.summary["search"]["radius"] < 0.36
     assert auto.summary["criteria"]["case"] < plain.summary["criteria"]["case"] / 2
-    assert run_trend(independent).summary["search"]["radius"] < 1 / 14
+    assert run_trend(independent).summary["search"]["radius"] is None
+
+
+@pytest.mark.parametrize("design", ["even", "one remote site", "two clusters"])
+def test_the_automatic_radius_does_not_smooth_a_rich_surface_away(run_trend, design):
+    random = np.random.default_rng(0)
+    x, y = random.random((2, 225))
+    surface = np.degrees(1.5 * np.sin(5 * x) * np.cos(4 * y))
+    moved = {"even": 0, "one remote site": 8 * (np.arange(225) == 0), "two clusters": 6 * (x > 0.5)}[design]
+    table = pd.DataFrame({"x": x + moved, "y": y, "direction": random.normal(surface, 5) % 360, "trend": surface % 360})
+    assert run_trend(table, truth="trend").summary["criteria"]["case"] < 1 - np.cos(np.radians(4.5))
+
+
+def test_a_radius_in_the_wrong_unit_is_pointed_out(waves, prepared):
+    assert "most sites have no other within 0.0714" in prepared(waves, bandwidth={"radius": 0.01}).warnings[0]
+
+
+def test_rows_at_one_place_are_cross_validated_one_by_one(waves, run_trend):
+    table = waves.assign(a=waves.x, b=waves.y, x=0.0, y=0.0)
+    result, plain = run_trend(table, covariates="a + b"), run_trend(waves, bandwidth={"criterion": "cv"})
+    assert result.summary["criteria"] == pytest.approx(plain.summary["criteria"])
 
 
 def test_the_holdout_radius_is_the_one_with_the_least_error(waves, run_trend):
@@ -106,13 +126,16 @@ def test_offset_coordinates_in_other_units_give_the_same_fit(searched, waves, ru
     assert_allclose(result.predict(moved)[columns], searched.predict(waves)[columns], rtol=1e-4)
 
 
-def test_longitudes_across_the_date_line_are_neighbours(waves, run_trend):
+@pytest.mark.parametrize(
+    "model", [{"bandwidth": {"matrix": 30}}, {"bandwidth": {"matrix": 0.3}, "covariates": "lon + y"}]
+)
+def test_longitudes_across_the_date_line_are_neighbours(waves, run_trend, model):
     def predictions(west):
         table = waves.assign(lon=(west + waves.x + 180) % 360 - 180, lat=waves.y)
-        result = run_trend(table, {"x": None, "y": None, "lon": "lon", "lat": "lat"}, bandwidth={"matrix": 30})
+        result = run_trend(table, {"x": None, "y": None, "lon": "lon", "lat": "lat"}, **model)
         return result.predict(table.assign(lon=table.lon % 360)).direction_mean
 
-    assert_allclose(predictions(179.5), predictions(10.0), atol=1e-5)
+    assert_allclose(predictions(179.5), predictions(10.0), atol=1e-5, equal_nan=False)
 
 
 def test_the_adriatic_waves_end_below_the_published_bandwidth(real_data, run_trend):
