@@ -14,6 +14,20 @@ settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the long fits")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """Tests that share compiled code share a process: those of one model, and all that fit the simulated winds."""
+    for item in items:
+        if item.get_closest_marker("slow") and not config.getoption("--slow"):
+            item.add_marker(pytest.mark.skip(reason="a long fit: add --slow"))
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group("pwc" if "winds" in item.fixturenames else item.path.parent.name))
+
+
 @pytest.fixture(scope="session")
 def real_data():
     if not Path(os.environ.get("JAXCYL_DATA", "")).joinpath("wind_europe_2025-01-27.csv").is_file():

@@ -2,36 +2,71 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pytest
 import yaml
 
+from jaxcyl.models import MODELS
 from jaxcyl.workflow.config import Config
 
 ROOT = Path(__file__).parents[1]
 
 
+def text_of(page):
+    return (ROOT / page).read_text(encoding="utf-8")
+
+
 def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+    return re.findall(rf"```{language}\n(.*?)```", text_of(page), re.DOTALL)
 
 
+def run_page(name):
+    names = {}
+    exec("\n".join(blocks(f"docs/{name}.md", "python")), names)
+    return names
+
+
+@pytest.mark.xdist_group("pwc")
 def test_the_python_page_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {}
-    exec("\n".join(blocks("docs/python.md", "python")), names)
+    names = run_page("python")
     assert names["result"].converged
     assert (names["predictions"].status == "ok").all()
     assert np.isfinite(names["gradient"].direction.field).all()
+
+
+@pytest.mark.parametrize(
+    "page", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in (*MODELS[1:], "copulas")]
+)
+def test_the_example_on_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert set(run_page(page)) > {"__builtins__"}
 
 
 def test_the_readmes_configuration_is_valid():
     assert Config.parse(yaml.safe_load(blocks("README.md", "yaml")[0])).predict.grid == 100
 
 
-def test_the_manual_names_every_key():
+@pytest.mark.parametrize("model", MODELS)
+def test_the_manual_names_every_key(model):
     def keys(section):
         for key, value in section.items():
             yield key
             yield from keys(value) if isinstance(value, dict) else ()
 
-    manual = " ".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))
-    settings = Config.parse({"simulate": {}, "model": {"name": "pwc"}}).as_mapping()
+    manual = " ".join(text_of(f"docs/{page}.md") for page in (model, "configuration", "data"))
+    settings = Config.parse({"simulate": {}, "model": {"name": model}}).as_mapping()
     assert [key for key in keys(settings) if not re.search(rf"[`.{{ ]{key}[`:]", manual)] == []
+
+
+def test_links_between_pages_lead_somewhere():
+    def anchors(page):
+        titles = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+        return {"", *(re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles)}
+
+    broken = [
+        (page.name, target, anchor)
+        for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))
+        for target, anchor in re.findall(r"\]\(([\w/]+\.md|(?=#))#?([\w-]*)\)", text_of(page))
+        if anchor not in anchors(page.parent / (target or page.name))
+    ]
+    assert broken == []

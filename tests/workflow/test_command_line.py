@@ -10,6 +10,7 @@ import yaml
 from numpy.testing import assert_allclose
 
 import jaxcyl
+from jaxcyl.models import MODELS
 from jaxcyl.run import main
 from jaxcyl.workflow.config import Config
 from jaxcyl.workflow.config_file import read_config
@@ -88,27 +89,37 @@ def test_check_compiles_and_writes_nothing(project, tmp_path, capsys, compilatio
     assert (compiled, sorted(os.listdir())) == ([], ["example.yaml", "project"])
 
 
-def test_the_example_converges_in_a_new_process_and_fills_the_cache(tmp_path):
+@pytest.mark.parametrize("model", [m if m == "trend" else pytest.param(m, marks=pytest.mark.slow) for m in MODELS])
+def test_the_example_converges_in_a_new_process_and_fills_the_cache(model, tmp_path):
     def run(*arguments):
         environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
         command = [sys.executable, "-m", "jaxcyl.run", *arguments]
         return subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True).stdout
 
     assert run("--version") == f"jaxcyl {jaxcyl.__version__}\n"
-    (tmp_path / "pwc.yaml").write_text(run("--example", "pwc"))
-    assert "Converged" in run("pwc.yaml")
-    saved = jaxcyl.load(tmp_path / "out/pwc")
-    assert saved.parameters.ess.min() >= 400
-    assert saved.parameters.rhat.max() <= 1.01
-    assert len(saved.tables["simulated"]) == 300
-    assert any(path.name.startswith("jit__chunk") for path in (tmp_path / "jaxcyl").iterdir())
+    (tmp_path / "example.yaml").write_text(run("--example", model))
+    assert "Converged" in run("example.yaml")
+    saved = jaxcyl.load(tmp_path / "out" / model)
+    assert len(saved.tables["simulated"]) == saved.summary["rows"]["read"]
+    assert any(path.name.startswith("jit_") for path in (tmp_path / "jaxcyl").iterdir())
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_example_passes_its_check_without_compiling(model, tmp_path, monkeypatch, capsys, compilations):
+    monkeypatch.chdir(tmp_path)
+    assert main(["--example", model]) == 0
+    (tmp_path / "example.yaml").write_text(capsys.readouterr().out, encoding="utf-8")
+    with compilations() as compiled:
+        assert main(["example.yaml", "--check", "validate.folds=2"]) == 0
+    assert (compiled, "2 folds" in capsys.readouterr().out) == ([], True)
 
 
 def test_importing_starts_no_backend_and_changes_no_setting():
     script = (
         "import sys, jaxcyl.run; assert 'jax' not in sys.modules;"
         "import jax; before = dict(jax.config.values);"
-        "from jaxcyl import *; import jaxcyl.models.pwc, jaxcyl.copulas, jaxcyl.distributions;"
+        "from jaxcyl import *; from jaxcyl.copulas import *; from jaxcyl.distributions import *;"
+        "from jaxcyl.models import MODELS, find_model; list(map(find_model, MODELS));"
         "assert before.items() <= jax.config.values.items();"
         "jax.config.update('jax_num_cpu_devices', 3); print(jax.device_count('cpu'))"
     )

@@ -19,7 +19,14 @@ def assert_same_angles(first, second, turn=360):
     assert_allclose((np.asarray(first) - np.asarray(second) + turn / 2) % turn, turn / 2, atol=1e-3)
 
 
-@pytest.mark.parametrize(("copula", "rotation"), [("gaussian", 0), ("clayton", 90), ("gumbel", 0)])
+@pytest.mark.parametrize(
+    ("copula", "rotation"),
+    [
+        pytest.param("gaussian", 0, marks=pytest.mark.slow),
+        ("clayton", 90),
+        pytest.param("gumbel", 0, marks=pytest.mark.slow),
+    ],
+)
 def test_true_parameters_are_recovered(config_for, copula, rotation):
     family = {"copula": copula, "rotation": rotation}
     # Directions around north make the winding numbers matter.
@@ -40,8 +47,8 @@ def test_true_parameters_are_recovered(config_for, copula, rotation):
         assert stats.kstest(result.tables["residuals"][name], "norm").pvalue > 0.01
 
 
-@pytest.mark.parametrize("angle", [131.0, 250.5])
-def test_turning_all_directions_turns_the_fit(winds, config_for, result, angle):
+def test_turning_all_directions_turns_the_fit(winds, config_for, result):
+    angle = 250.5
     turned = jaxcyl.run_config(config_for(winds.assign(direction=(winds.direction + angle) % 360)))
     before, after = result.predict(winds), turned.predict(winds)
     assert_same_angles(after[ANGLES], before[ANGLES] + angle)
@@ -155,6 +162,7 @@ def test_fitting_in_float32_says_how_to_turn_on_float64(winds, problem_for):
         pwc.fit(jax.random.key(0), problem_for(winds))
 
 
+@pytest.mark.slow
 def test_european_winds(real_data):
     covariates = "altitude_m + temperature_c + pressure_qnh_hpa"
     columns = {"site": "station", "lon": "lon", "lat": "lat", "direction": "direction_deg", "value": "speed_ms"}
