@@ -94,7 +94,7 @@ def run_chains(key: Key, sampler: Sampler, settings: SamplerSettings, progress: 
     If the chains then still disagree widely, their draws so far are discarded as more warm-up.
     """
     with spread_over_cores() as parallel_map:
-        chains = _Chains(key, sampler, parallel_map)
+        chains = Chains(key, sampler, parallel_map)
         tuning, warmup = sampler.tuning, math.ceil(settings.warmup / CHUNK) * CHUNK
         goal, end = warmup + settings.kept, warmup + (settings.draws or settings.max_draws)
         progress(sampler.name, 0, goal)
@@ -120,7 +120,7 @@ def run_chains(key: Key, sampler: Sampler, settings: SamplerSettings, progress: 
                     reservoir, goal = _Reservoir(settings.kept), chains.sweeps + settings.kept
 
 
-class _Chains:
+class Chains:
     """The running chains: one thread each on a CPU, one batch on an accelerator."""
 
     def __init__(self, key: Key, sampler: Sampler, parallel_map: ParallelMap) -> None:

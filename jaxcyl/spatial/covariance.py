@@ -20,7 +20,7 @@ Square = Float[Array, "sites sites"]
 MAX_SMOOTHNESS = {"exponential": 1.0, "powered_exponential": 2.0, "matern": 5.0}
 JITTER = 1e-8
 """The least nugget. It keeps the matrices of smooth processes and of coincident sites positive definite."""
-_BESSEL_NODES = 48
+_BESSEL_NODES = 56
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ def normal_log_prob(covariance: Square, residual: Float[AnyArray, " sites"]) -> 
 
 def _matern(x: Float[Array, "*shape"], smoothness: Float[Array, ""] | float) -> Float[Array, "*shape"]:
     """By the trapezoid rule on K_ν(x) = ∫ exp(-x cosh t) cosh(νt) dt over t > 0, which converges geometrically."""
-    x = jnp.maximum(x, 1e-8)
+    x = jnp.maximum(x, 1e-12)
     step = lax.stop_gradient(jnp.arccosh(1 + 50 / x)) / _BESSEL_NODES
     log_factor = smoothness * jnp.log(x / 2) - gammaln(smoothness)
 
@@ -106,4 +106,4 @@ def _matern(x: Float[Array, "*shape"], smoothness: Float[Array, ""] | float) -> 
         exponent = log_factor - x * (growth + 1 / growth) / 2
         return total + jnp.exp(exponent + smoothness * t) + jnp.exp(exponent - smoothness * t), None
 
-    return step * lax.scan(add_node, jnp.zeros_like(x), jnp.arange(_BESSEL_NODES, dtype=x.dtype))[0]
+    return jnp.minimum(step * lax.scan(add_node, jnp.zeros_like(x), jnp.arange(_BESSEL_NODES, dtype=x.dtype))[0], 1)

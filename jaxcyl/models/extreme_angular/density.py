@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcyl.arrays import AnyArray
 from jaxcyl.distributions.gev import GEV
-from jaxcyl.models.extreme_angular.data import Angles, Data
+from jaxcyl.models.extreme_angular.data import Angles, Data, Extremes
 from jaxcyl.models.extreme_angular.gev_likelihood import Fields, extremes_log_likelihood
 from jaxcyl.models.extreme_angular.terms import FIELDS, Term
-from jaxcyl.spatial.covariance import cholesky, half_log_det, normal_log_prob, whiten
+from jaxcyl.spatial.covariance import cholesky, half_log_det, normal_log_prob, one_of, whiten
 
 Scalar = Float[Array, ""]
 Vectors = Float[AnyArray, "2 sites years"]
@@ -55,10 +57,7 @@ def log_density(params: Params, data: Data) -> Scalar:
         assert params.extremes is not None
         fields, coefficients, covariance = params.extremes
         total += extremes.coefficient_prior.log_prob(coefficients) + extremes.covariance_prior.log_prob(covariance)
-        for index, correlation in enumerate(extremes.correlations):
-            matrix = correlation.matrix(covariance[index, 1:], data.distances, extremes.active)
-            residual = fields[index] - extremes.design[index] @ coefficients[index]
-            total += normal_log_prob(jnp.exp(covariance[index, 0]) * matrix, residual)
+        total += jnp.sum(lax.map(partial(_field_log_prior, params.extremes, extremes, data.distances), jnp.arange(3)))
         total += extremes_log_likelihood(fields, extremes)
     if (angles := data.angles) is not None:
         assert params.angles is not None
@@ -73,6 +72,12 @@ def log_density(params: Params, data: Data) -> Scalar:
         unused = jnp.stack([~angles.modelled, ~angles.modelled | angles.observed])
         total -= jnp.sum(jnp.where(unused, latent**2 + _LOG_TURN, 0)) / 2
     return total
+
+
+def _field_log_prior(layer: ExtremeParams, extremes: Extremes, distances: AnyArray, index: Array) -> Scalar:
+    field, coefficients, covariance, design = (jnp.asarray(part)[index] for part in (*layer, extremes.design))
+    matrix = one_of(extremes.correlations, index, "matrix", covariance[1:], distances, extremes.active)
+    return normal_log_prob(jnp.exp(covariance[0]) * matrix, field - design @ coefficients)
 
 
 def gev_of(fields: Float[AnyArray, "3 ..."], log_scale: bool) -> GEV:

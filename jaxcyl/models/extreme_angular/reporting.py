@@ -75,7 +75,7 @@ def _sampler_warnings(diagnostics: dict) -> Iterator[str]:
         )
     if diagnostics["diverging"] > _DIVERGING:
         yield (
-            f"{diagnostics['diverging']:.0%} of the gradient moves diverged, as they do when a value lies at the end of "
+            f"{diagnostics['diverging']:.0%} of the gradient moves diverged, as when a value lies at the end of "
             "its GEV's support. Look for outliers, or narrow model.priors.shape."
         )
 
@@ -89,8 +89,8 @@ def _mirror_warnings(layout: Layout, posterior: xr.Dataset) -> Iterator[str]:
         if lesser > _RARE and np.mean(abs(along) < np.median(abs(along)) / 4) < _RARE:
             yield (
                 f"The slopes of the GEV's terms in model.{name}_mean have two modes of opposite sign, with "
-                f"probabilities {1 - lesser:.2f} and {lesser:.2f}: the directions shape the GEV's fields. "
-                "Predictions average over both modes, but the slopes' estimates and intervals say little."
+                f"probabilities {1 - lesser:.2f} and {lesser:.2f}. "
+                "Predictions average over both, but these estimates and intervals say little."
             )
 
 

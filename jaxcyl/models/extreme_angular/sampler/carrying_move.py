@@ -13,12 +13,11 @@ from jaxtyping import Array, Float
 
 from jaxcyl.models.extreme_angular.data import Extremes
 from jaxcyl.models.extreme_angular.density import ExtremeParams, Fields, Scalar
-from jaxcyl.models.extreme_angular.sampler.state import random_walk
 from jaxcyl.models.extreme_angular.sampler.surrogate import Surrogate
+from jaxcyl.models.extreme_angular.sampler.walks import Reference, metropolis, noise_shape
 from jaxcyl.spatial.covariance import Square, cholesky, half_log_det, one_of, whiten
 
-NOISE = (3, 1 + 3, 5)
-"""For each field, the start and three tries."""
+NOISE = (3, *noise_shape(tries=3, size=4))
 Squares = Float[Array, "3 sites sites"]
 
 
@@ -39,7 +38,8 @@ def carrying_moves(
     covariances: Squares,
     log_likelihood: Callable[[Fields], Scalar],
     stiffness: Float[Array, "3 3 sites"],
-    walks: Float[Array, "3 4 4"],
+    references: Reference,
+    steps: Float[Array, "3"],
     surrogate: Surrogate,
     extremes: Extremes,
     distances: Square,
@@ -70,8 +70,10 @@ def carrying_moves(
 
         def evaluate(position: Array, scores: Array, first: Array) -> tuple[Scalar, tuple[Array, ...]]:
             root = cholesky(marginal_covariance(index, position, extremes, distances))
-            factor = cholesky(root.T @ curvature @ root + identity)
-            pull = whiten(factor, slope @ root)
+            # XLA's product with a transposed factor is four times slower than a copy and a plain product.
+            upper = lax.optimization_barrier(root.T)
+            factor = cholesky(upper @ curvature @ root + identity)
+            pull = whiten(factor, upper @ slope)
             scores = jnp.where(first, whiten(root, (current.fields - centres)[index]) @ factor - pull, scores)
             white = solve_triangular(factor, scores + pull, lower=True, trans="T")
             fields = base + direction * (root @ white)[None]
@@ -79,11 +81,11 @@ def carrying_moves(
             total += jnp.sum((fields - centres) * pull_of_others(fields)) / 2 - white @ white / 2
             return total + log_likelihood(fields) - half_log_det(factor), (scores, fields, root)
 
-        position, (_, fields, root), excess = random_walk(
+        position, (_, fields, root), excess = metropolis(
             lambda position, work, first: evaluate(position, work[0], first),
             current.covariance[index],
             (slope, current.fields, identity),
-            walks[index],
+            Reference(*(part[index] for part in references)).proposal(steps[index]),
             normals,
         )
         moved = current._replace(fields=fields, covariance=current.covariance.at[index].set(position))

@@ -12,22 +12,22 @@ from jaxcyl.inference.noise import to_uniform
 from jaxcyl.models.extreme_angular import density
 from jaxcyl.models.extreme_angular.data import Angles, Data
 from jaxcyl.models.extreme_angular.density import AngleParams, Fields, Scalar, Vectors
-from jaxcyl.models.extreme_angular.sampler.state import random_walk
+from jaxcyl.models.extreme_angular.sampler.walks import Propose, metropolis, noise_shape
 from jaxcyl.spatial.covariance import cholesky, half_log_det, whiten
 
-_RADIUS_TRIES = 3
-_CORRELATION_TRIES = 5
+_PASSES, _RADIUS_TRIES, _CORRELATION_TRIES = 2, 2, 2
 Means = Float[Array, "2 sites"]
 
 
 def noise_shapes(angles: Angles) -> tuple[tuple[int, ...], ...]:
     sites, years = angles.observed.shape
     coefficients = sum(len(mean.prior.sd) for mean in angles.means)
-    return (sites, _RADIUS_TRIES, years), (2, years), (1 + _CORRELATION_TRIES, 4), (coefficients,)
+    shapes = (sites, _RADIUS_TRIES, years), (2, years), noise_shape(_CORRELATION_TRIES, size=3), (coefficients,)
+    return tuple((_PASSES, *shape) for shape in shapes)
 
 
 def direction_moves(
-    key: Key, noise: list[Array], params: AngleParams, fields: Fields | None, walk: Float[Array, "3 3"], data: Data
+    key: Key, noise: list[Array], params: AngleParams, fields: Fields | None, propose: Propose, data: Data
 ) -> tuple[AngleParams, Scalar]:
     """The new parameters, and the excess acceptance of the correlation's steps."""
     angles, designs = data.angles, density.mean_designs(fields, data)
@@ -39,32 +39,38 @@ def direction_moves(
     def factorise(position: Array) -> Array:
         return cholesky(angles.correlation.matrix(position, data.distances, angles.active))
 
-    coefficients, factor = jnp.concatenate(params.coefficients), factorise(params.correlation)
-    means, precision = design @ coefficients, cho_solve((factor, True), identity)
+    def one_pass(carry: tuple[Array, ...], noise: tuple[Array, ...]) -> tuple[tuple[Array, ...], Scalar]:
+        vectors, coefficients, position, factor = carry
+        means, precision = design @ coefficients, cho_solve((factor, True), identity)
+        vectors = _draw_vectors(noise[0], noise[4], vectors, means, precision, params.anisotropy, angles)
+        vectors = _rescale_years(noise[1], vectors, means, precision, inverse, angles)
+        residuals = jnp.hstack(density.to_residuals(vectors, means, angles))
+        dimension = _dimensions(angles).sum() + len(coefficients)
+
+        def evaluate(position: Array, work: tuple[Array, ...], first: Array) -> tuple[Scalar, tuple[Array, ...]]:
+            """The range and the vectors' overall size are nearly confounded, so the size moves with the range.
+
+            Vectors and coefficients are rescaled to keep their sum of squares.
+            """
+            factor = factorise(position)
+            white = jnp.stack(jnp.split(whiten(factor, residuals), 2, axis=1))
+            squares = density.sum_of_squares(white, params.anisotropy) + jnp.sum((coefficients / prior_sd) ** 2)
+            total = angles.correlation_prior.log_prob(position) - 2 * angles.active_years.sum() * half_log_det(factor)
+            return total - dimension * jnp.log(squares) / 2, (factor, squares, jnp.where(first, squares, work[2]))
+
+        blank = factor, jnp.ones(()), jnp.ones(())
+        position, (factor, after, before), excess = metropolis(evaluate, position, blank, propose, noise[2])
+        vectors *= jnp.sqrt(before / after)
+        coefficients = _draw_coefficients(noise[3], vectors, design, factor, inverse, prior_sd, angles)
+        return (vectors, coefficients, position, factor), excess
+
     exponentials = lax.optimization_barrier(jax.random.exponential(key, (3 * noise[0].size,)))
-    exponentials = exponentials.reshape(len(factor), 3, *noise[0].shape[1:])
-    vectors = density.to_vectors(params.latent, angles)
-    vectors = _draw_vectors(noise[0], exponentials, vectors, means, precision, params.anisotropy, angles)
-    vectors = _rescale_years(noise[1], vectors, means, precision, inverse, angles)
-
-    # The range and the overall size of the vectors are nearly confounded, so each step rescales the
-    # vectors and their means to keep the sum of squares.
-    residuals = jnp.hstack(density.to_residuals(vectors, means, angles))
-    dimension = _dimensions(angles).sum() + len(coefficients)
-
-    def evaluate(position: Array, work: tuple[Array, ...], first: Array) -> tuple[Scalar, tuple[Array, ...]]:
-        factor = factorise(position)
-        white = jnp.stack(jnp.split(whiten(factor, residuals), 2, axis=1))
-        squares = density.sum_of_squares(white, params.anisotropy) + jnp.sum((coefficients / prior_sd) ** 2)
-        total = angles.correlation_prior.log_prob(position) - 2 * angles.active_years.sum() * half_log_det(factor)
-        return total - dimension * jnp.log(squares) / 2, (factor, squares, jnp.where(first, squares, work[2]))
-
-    blank = factor, jnp.ones(()), jnp.ones(())
-    position, (moved, after, before), excess = random_walk(evaluate, params.correlation, blank, walk, noise[2])
-    vectors *= jnp.sqrt(before / after)
-    coefficients = _draw_coefficients(noise[3], vectors, design, moved, inverse, prior_sd, angles)
+    exponentials = exponentials.reshape(*noise[0].shape[:2], 3, *noise[0].shape[2:])
+    vectors, coefficients = density.to_vectors(params.latent, angles), jnp.concatenate(params.coefficients)
+    start = vectors, coefficients, params.correlation, factorise(params.correlation)
+    (vectors, coefficients, position, _), excess = lax.scan(one_pass, start, (*noise, exponentials))
     parts = tuple(jnp.split(coefficients, [designs[0].shape[1]]))
-    return AngleParams(parts, params.anisotropy, position, density.to_latent(vectors, angles)), excess
+    return AngleParams(parts, params.anisotropy, position, density.to_latent(vectors, angles)), excess.mean()
 
 
 def _dimensions(angles: Angles) -> Array:
@@ -121,7 +127,7 @@ def _rescale_years(
 
     proposed = mode + sd * noise[0]
     accepted = jnp.log(to_uniform(noise[1])) < log_weight(proposed) - log_weight(jnp.ones_like(a))
-    return vectors * jnp.where(accepted, proposed, 1.0)[None, None]
+    return vectors * lax.optimization_barrier(jnp.where(accepted, proposed, 1.0))[None, None]
 
 
 def _draw_coefficients(

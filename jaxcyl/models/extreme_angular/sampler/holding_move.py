@@ -9,14 +9,15 @@ from jaxtyping import Array, Float
 from jaxcyl.models.extreme_angular.data import Extremes
 from jaxcyl.models.extreme_angular.density import ExtremeParams, Scalar
 from jaxcyl.models.extreme_angular.sampler.carrying_move import Squares, marginal_means
-from jaxcyl.models.extreme_angular.sampler.state import random_walk
+from jaxcyl.models.extreme_angular.sampler.walks import metropolis, noise_shape
 from jaxcyl.spatial.covariance import Square, cholesky, half_log_det, one_of, whiten
 
-_TRIES = 4
+_LONGEST_STEP = 2.0
 
 
-def noise_shapes(extremes: Extremes) -> tuple[tuple[int, ...], ...]:
-    return (3, extremes.design.shape[2]), (3, 1 + _TRIES, 5)
+def noise_shapes(extremes: Extremes, feedback: bool) -> tuple[tuple[int, ...], ...]:
+    """These steps matter most where the directions pin the fields down."""
+    return (3, extremes.design.shape[2]), (3, *noise_shape(4 if feedback else 1, size=4))
 
 
 def holding_moves(
@@ -31,7 +32,7 @@ def holding_moves(
     prior, centred, sites = extremes.coefficient_prior, params.fields - marginal_means(extremes), len(distances)
     # Given the field, sill and range lie on a narrow ridge. So the sill moves relative to its best value.
     sill_steps = math.sqrt(2 / sites) * (walks[:, 0, 0] != 0)
-    walks = walks.at[:, 0].set(0).at[:, :, 0].set(0).at[:, 0, 0].set(sill_steps)
+    walks = (_LONGEST_STEP * walks).at[:, 0].set(0).at[:, :, 0].set(0).at[:, 0, 0].set(sill_steps)
 
     def of_field(index: Array) -> tuple[Array, Array, Scalar]:
         design, start = extremes.design[index] * prior.sd[index][None], params.covariance[index]
@@ -50,7 +51,10 @@ def holding_moves(
             log_prior = extremes.covariance_prior.log_prob(params.covariance.at[index].set(position))
             return log_prior - misfit, (position, best_at_start)
 
-        _, (position, _), excess = random_walk(evaluate, start, (start, start[0]), walks[index], noise[1][index])
+        def propose(position: Array, normals: Array) -> tuple[Array, Scalar]:
+            return position + walks[index] @ normals[:4], jnp.zeros(())
+
+        _, (position, _), excess = metropolis(evaluate, start, (start, start[0]), propose, noise[1][index])
         return prior.mean[index] + prior.sd[index] * standard, position, excess
 
     coefficients, covariance, excess = lax.map(of_field, jnp.arange(3))

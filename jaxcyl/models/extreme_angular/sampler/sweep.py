@@ -24,7 +24,7 @@ from jaxcyl.models.extreme_angular.sampler.state import State, Steps, Tuning
 
 Noise = dict[str, list[Array]]
 Record = dict[str, Array]
-_LOG_STEPS = (-12.0, 3.0)
+_LOG_STEPS = (-12.0, 0.0)
 
 
 def sweep(key: Key, state: State, tuning: Tuning, data: Data) -> tuple[State, Record]:
@@ -38,9 +38,10 @@ def sweep(key: Key, state: State, tuning: Tuning, data: Data) -> tuple[State, Re
         params, excess, of_fields = _field_moves(noise, params, steps.covariance, tuning, data)
         excesses, record = excesses._replace(covariance=excess), record | of_fields
     if params.angles is not None:
-        fields, walk = params.extremes.fields if params.extremes else None, steps.correlation * tuning.correlation
+        fields = params.extremes.fields if params.extremes else None
+        propose = tuning.correlation.proposal(steps.correlation)
         process, excess = direction_moves.direction_moves(
-            keys[2], noise["direction"], params.angles, fields, walk, data
+            keys[2], noise["direction"], params.angles, fields, propose, data
         )
         params, excesses = params._replace(angles=process), excesses._replace(correlation=excess)
     log_steps = jax.tree.map(lambda old, by: jnp.clip(old + tuning.gain * by, *_LOG_STEPS), state.log_steps, excesses)
@@ -63,7 +64,7 @@ def draw_noise(key: Key, data: Data) -> Noise:
         "gradient": [gradient_move.NOISE],
         "mirror": mirror_move.noise_shapes(data.angles) if data.angles and data.feedback else [],
         "carrying": [carrying_move.NOISE],
-        "holding": holding_move.noise_shapes(data.extremes) if data.extremes else [],
+        "holding": holding_move.noise_shapes(data.extremes, data.feedback) if data.extremes else [],
         "direction": direction_moves.noise_shapes(data.angles) if data.angles else [],
     }
     pool = iter(normals(key, *(shape for block in shapes.values() for shape in block)))
@@ -92,17 +93,18 @@ def _field_moves(
         )
         layer, process = layer._replace(fields=fields), process._replace(coefficients=coefficients)
         log_likelihood = partial(feedback.log_likelihood, coefficients=coefficients)
-    walks = steps[:, :, None, None] * tuning.covariance[None]
     layer, precisions, carried = carrying_move.carrying_moves(
         noise["carrying"][0],
         layer,
         covariances,
         log_likelihood,
         stiffness,
-        walks[0],
+        tuning.covariance,
+        steps[0],
         surrogate,
         extremes,
         data.distances,
     )
-    layer, held = holding_move.holding_moves(noise["holding"], layer, precisions, walks[1], extremes, data.distances)
+    walks = steps[1, :, None, None] * tuning.covariance.root
+    layer, held = holding_move.holding_moves(noise["holding"], layer, precisions, walks, extremes, data.distances)
     return Params(layer, process), jnp.stack([carried, held]), record

@@ -11,6 +11,7 @@ from jaxcyl.models.extreme_angular.density import AngleParams, ExtremeParams, Pa
 from jaxcyl.models.extreme_angular.sampler.angle_coordinates import INFORMATION
 from jaxcyl.models.extreme_angular.sampler.state import State, Steps, Tuning
 from jaxcyl.models.extreme_angular.sampler.surrogate import Surrogate, gumbel_moments
+from jaxcyl.models.extreme_angular.sampler.walks import Reference
 from jaxcyl.spatial.covariance import Correlation
 
 _TUNED_ON = ("sites", "shared", "gradient", "fields", "covariance", "correlation")
@@ -20,25 +21,28 @@ class Tuner:
     """Learns the moves' shapes in windows of growing length. `fixed` holds sills, correlations and T still."""
 
     def __init__(self, data: Data, fixed: bool, adapting: bool = True) -> None:
-        self._data, self._fixed, self._window = data, fixed, list[Trace]()
-        extremes, angles = data.extremes, data.angles
-        shared, free, covariance = [], [], np.zeros((3, 4, 4))
-        surrogate, sites = None, np.zeros((0, 3, 3))
+        self._data, self._window = data, list[Trace]()
+        extremes, angles, surrogate, sites = data.extremes, data.angles, None, np.zeros((0, 3, 3))
+        covariance = Reference.of(np.zeros((3, 4)), np.zeros((3, 4, 4)))
+        correlation = Reference.of(np.zeros(3), np.zeros((3, 3)))
+        sds, dependence = list[float](), list[bool]()
         if extremes is not None:
-            surrogate = Surrogate.by_moments(extremes)
-            sites = np.tile(np.eye(3), (len(data.distances), 1, 1))
-            shared += [np.ones(3 * extremes.design.shape[2]), np.full(3, 0.3)]
-            free += [True, not fixed]
-            covariance = 0.5 * np.array([np.diag([1, *_estimated(each)]) for each in extremes.correlations])
-        correlation = np.zeros((3, 3))
+            surrogate, sites = Surrogate.by_moments(extremes), np.tile(np.eye(3), (len(data.distances), 1, 1))
+            sds += [1.0] * extremes.coefficient_prior.sd.size + [0.3] * 3
+            dependence += [False] * extremes.coefficient_prior.sd.size + [True] * 3
+            prior, free = extremes.covariance_prior, [[True, *_estimated(each)] for each in extremes.correlations]
+            covariance = Reference.of(prior.mean, (0.5 * prior.sd * free * (not fixed))[:, None] * np.eye(4))
         if angles is not None:
-            sd = 1 / math.sqrt(1 + INFORMATION * angles.observed.sum())
-            shared += [np.full(sum(len(mean.prior.sd) for mean in angles.means), sd), np.full(2, sd)]
-            free += [True, not fixed]
-            correlation = 2 * sd * np.diag(_estimated(angles.correlation))
-        self._free = np.repeat(free, [len(part) for part in shared])
-        roots = np.diag(np.concatenate(shared) * self._free), covariance * (not fixed), correlation * (not fixed)
-        self.tuning = Tuning(surrogate, sites, *roots, gain=np.array(float(adapting)))
+            count = sum(len(mean.prior.sd) for mean in angles.means)
+            sds += [1 / math.sqrt(1 + INFORMATION * angles.observed.sum())] * (count + 2)
+            dependence += [False] * count + [True] * 2
+            prior = angles.correlation_prior
+            correlation = Reference.of(
+                prior.mean, np.diag(0.5 * prior.sd * _estimated(angles.correlation) * (not fixed))
+            )
+        self._free = ~(np.array(dependence) & fixed)
+        shared = np.diag(sds * self._free)
+        self.tuning = Tuning(surrogate, sites, shared, covariance, correlation, gain=np.array(float(adapting)))
 
     def adapt(self, chunk: Trace, done: int, warmup: int) -> Tuning:
         """Shapes change after 25, 50, 100, ... sweeps, and last at three quarters; the rest settles the steps."""
@@ -63,14 +67,16 @@ class Tuner:
         shared[block] = _reshaped(shared[block], window["shared"][..., free], gradient[..., count:][..., free])
         self.tuning = old._replace(sites=sites, shared=shared)
         if (extremes := self._data.extremes) is not None:
-            walks = [_walk(root, window["covariance"][:, :, index]) for index, root in enumerate(old.covariance)]
-            self.tuning = self.tuning._replace(covariance=np.array(walks))
+            roots = [_root(root, window["covariance"][:, :, index]) for index, root in enumerate(old.covariance.root)]
+            reference = Reference.of(window["covariance"].mean(axis=(0, 1)), np.array(roots))
+            self.tuning = self.tuning._replace(covariance=reference)
             if with_surrogate:
                 sills = np.exp(window["covariance"][..., 0].mean(axis=(0, 1)))
                 surrogate = Surrogate.averaged(np.concatenate(window["fields"]), sills, extremes)
                 self.tuning = self.tuning._replace(surrogate=surrogate)
         if self._data.angles is not None:
-            self.tuning = self.tuning._replace(correlation=_walk(old.correlation, window["correlation"]))
+            root = _root(old.correlation.root, window["correlation"])
+            self.tuning = self.tuning._replace(correlation=Reference.of(window["correlation"].mean(axis=(0, 1)), root))
 
 
 def initial_params(data: Data) -> Params:
@@ -97,7 +103,7 @@ def start(rng: np.random.Generator, data: Data) -> State:
         position = prior.mean + 0.5 * prior.sd * rng.normal(size=3) - [prior.sd[0], 0, 0]
         coefficients = tuple(np.zeros(len(mean.prior.sd)) for mean in angles.means)
         process = AngleParams(coefficients, 0.2 * rng.normal(size=2), position, np.zeros(angles.unit_vectors.shape))
-    return State(Params(fields, process), Steps(np.array(math.log(0.1)), np.zeros((2, 3)), np.array(0.0)))
+    return State(Params(fields, process), Steps(np.array(math.log(0.1)), np.full((2, 3), -0.7), np.array(-0.7)))
 
 
 def _estimated(correlation: Correlation) -> list[bool]:
@@ -115,7 +121,7 @@ def _reshaped(root: Float[np.ndarray, "*blocks d d"], positions: np.ndarray, gra
     return root @ _power(inverse @ _power(curvature @ spread @ curvature, 0.5) @ inverse, 0.5)
 
 
-def _walk(root: Float[np.ndarray, "d d"], positions: Float[np.ndarray, "chains draws d"]) -> np.ndarray:
+def _root(root: Float[np.ndarray, "d d"], positions: Float[np.ndarray, "chains draws d"]) -> np.ndarray:
     free: Bool[np.ndarray, " d"] = root.any(axis=1)
     new, block = root.copy(), np.ix_(free, free)
     new[block] = root[block] @ _power(_covariance(positions[..., free] @ np.linalg.inv(root[block]).T), 0.5)
