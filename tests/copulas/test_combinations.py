@@ -30,6 +30,7 @@ def reference(family, *parameters, rotation=0):
     return pv.Bicop(family=getattr(pv.BicopFamily, family), rotation=rotation, **values)
 
 
+@pytest.mark.slow
 def test_each_element_has_its_own_family(quick):
     copulas = AnyCopula.stack([Independence(), StudentT(0.5, 3.0), Rotated(Clayton(2.0), 90), Frank(-3.0)])
     assert list(copulas.names) == ["independence", "student_t", "clayton_90", "frank"]
@@ -74,6 +75,7 @@ def test_bad_fields_are_refused(arguments, message):
         AnyCopula(*arguments)
 
 
+@pytest.mark.slow
 def test_a_mixture_mixes_densities_and_h_functions(quick):
     @quick
     def kernel(weight):
@@ -90,6 +92,7 @@ def test_a_mixture_mixes_densities_and_h_functions(quick):
         assert_allclose(u[h < 1 - 1e-6], U[h < 1 - 1e-6], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_mixtures_tau_and_tails(quick):
     """Two Gaussian copulas have the concordance 2 asin((rho + rho') / 2) / π."""
     rho, weights = np.array([0.98, -0.4]), np.array([0.7, 0.3])

@@ -75,6 +75,7 @@ def test_a_gaussian_vine_is_the_normal_copula_of_its_observed_variables(quick):
     assert_allclose(kernel(vine, x, np.arange(4) != 2), 0)
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_the_trees_and_around_gaps(quick):
     observed = np.random.default_rng(2).uniform(size=(2, 50, 3)) > 0.2
     x = np.where(observed, special.ndtri(U[:, :3]).reshape(2, 50, 3), np.nan)

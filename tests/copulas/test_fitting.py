@@ -84,6 +84,7 @@ def test_a_batch_has_a_status_for_each_member(quick):
     assert_allclose(fit.copula.parameter[1], select(draws("gumbel_180", 1)).copula.parameter, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_held_tau_leaves_only_the_family_and_the_df(quick):
     points, tau = (
         np.stack([draws(name) for name in ("student_t", "gumbel", *["independence"] * 2)]),
@@ -145,6 +146,7 @@ def test_a_vine_is_selected_tree_by_tree(vine_scores, compilations):
     assert truncated.log_likelihood == pytest.approx(float(fit.pairs.log_likelihood[:2].sum()))
 
 
+@pytest.mark.slow
 def test_the_order_starts_with_the_most_dependent_variable(vine_scores, quick):
     x = vine_scores[:, [1, 2, 0]]
     total = [sum(abs(stats.kendalltau(one, other).statistic) for other in x.T) for one in x.T]

@@ -66,6 +66,7 @@ def test_derivatives_match_mpmath():
         assert_allclose(derivatives(t, special.stdtr(df, t), df), expected, rtol=1e-6, atol=1e-15)
 
 
+@pytest.mark.slow
 def test_second_derivatives_hold_at_the_median():
     """There t = (p - 1/2) / f(0), so ∂²t / ∂p ∂df is the derivative of 1 / f(0)."""
     mixed = jax.jit(jax.jacfwd(jax.jacfwd(student_t.quantile), 1))(0.5, 4.0)
