@@ -33,6 +33,8 @@ def check_settings(settings: Settings, columns: Columns) -> None:
     for key, given, column in needs:
         if given and getattr(columns, column) is None:
             raise InputError(f"model.{key} needs data.{column}. Name that column, or remove the setting.")
+    if settings.trees is not None and settings.trees > (most := settings.neighbours - (columns.covariate is None)):
+        raise InputError(f"model.trees: the upper vine has {most} trees. Give at most that, or remove the setting.")
     if is_pooled(settings, columns) and margins.at_new_sites != "kriging":
         raise InputError(
             "model.margins.at_new_sites does not apply to a pooled margin, which holds everywhere. Remove it."

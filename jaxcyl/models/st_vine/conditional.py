@@ -14,6 +14,7 @@ from jaxcyl.copulas import ScoreDistribution
 from jaxcyl.errors import InputError
 from jaxcyl.inference.runtime import ParallelMap, require_float64, serial_kernel
 from jaxcyl.models.st_vine.dependence import Dependence
+from jaxcyl.models.st_vine.first_tree import Edges, TauCopulas
 from jaxcyl.models.st_vine.margins import DatedMargins
 from jaxcyl.models.st_vine.vine import FirstTree, Neighbourhoods, UpperVine, log_copula
 
@@ -21,7 +22,7 @@ ByRow = Float[np.ndarray, " rows"]
 
 BLOCK = 96
 """Rows per compiled call. One shape serves every fold, table and step of a simulation."""
-_NODES = 32
+_NODES = 40
 _HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
 
 
@@ -48,8 +49,9 @@ class ScoreDistributions:
         """The quadrature's estimate of its relative error."""
         return self._joined([block.error for block in self.blocks])
 
-    def nodes_and_weights(self) -> Float[np.ndarray, "2 nodes rows"]:
-        return self._joined([_nodes_and_weights(block) for block in self.blocks])
+    def quadrature(self) -> Float[np.ndarray, "3 nodes rows"]:
+        """Nodes, weights, and the cdf at the nodes."""
+        return self._joined([_quadrature(block) for block in self.blocks])
 
     def at(self, method: str, argument: Float[np.ndarray, "... rows"]) -> Float[np.ndarray, "... rows"]:
         """`cdf`, `log_prob` or `quantile`."""
@@ -75,7 +77,7 @@ class Conditional:
 
     @property
     def mean(self) -> ByRow:
-        values, weights = self._quadrature
+        values, weights, _ = self._quadrature
         return np.sum(weights * values, axis=0)
 
     def quantile(self, probability: ArrayLike) -> np.ndarray:
@@ -100,15 +102,14 @@ class Conditional:
 
     def crps(self, observed: ArrayLike) -> ByRow:
         """E|Y - y| - E|Y - Y'| / 2, for one observation of each row."""
-        values, weights = self._quadrature
-        below = np.cumsum(weights, axis=0) - weights / 2
+        values, weights, below = self._quadrature
         return np.sum(weights * (abs(values - np.asarray(observed)) - values * (2 * below - 1)), axis=0)
 
     @cached_property
-    def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+    def _quadrature(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         require_float64()
-        nodes, weights = self._scores.nodes_and_weights()
-        return self._margins.quantile(nodes), weights
+        nodes, weights, below = self._scores.quadrature()
+        return self._margins.quantile(nodes), weights, below
 
     def _by_row(self, argument: ArrayLike) -> np.ndarray:
         return np.asarray(argument, dtype=float) + np.zeros(len(self.status))
@@ -116,6 +117,15 @@ class Conditional:
     def _evaluate(self, method: str, argument: np.ndarray) -> np.ndarray:
         require_float64()
         return np.where(np.isnan(argument), np.nan, self._scores.at(method, argument))
+
+
+def compile_ahead(members: int, edges: int, families: tuple[str, ...]) -> None:
+    """Run the kernels once on independence, so that they can compile beside the fit."""
+    codes, zeros = np.zeros((members, BLOCK), np.int32), np.zeros((members, BLOCK))
+    copulas = TauCopulas(codes, codes, zeros, zeros + 1)
+    upper = UpperVine(*np.zeros((2, edges), np.int32), np.zeros(edges), np.ones(edges)) if edges else None
+    centre = _condition(Neighbourhoods(Edges(copulas, copulas, zeros), zeros, zeros == 0), upper, families)
+    _quadrature(_shifted(centre, np.ones(BLOCK)))
 
 
 def _blocks(rows: int) -> list[np.ndarray]:
@@ -150,5 +160,5 @@ def _shifted(centre: ScoreDistribution, shift_sd: Float[Array, " rows"]) -> Scor
 
 
 @serial_kernel
-def _nodes_and_weights(block: ScoreDistribution) -> Float[Array, "2 nodes rows"]:
-    return jnp.stack([block.nodes, block.weights])
+def _quadrature(block: ScoreDistribution) -> Float[Array, "3 nodes rows"]:
+    return jnp.stack([block.nodes, block.weights, block.cdf(block.nodes)])

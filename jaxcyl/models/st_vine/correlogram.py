@@ -12,7 +12,8 @@ from jaxcyl.models.st_vine.places import Places, spread_evenly
 
 MIN_PAIRS = 30
 MAX_TAU = 0.98
-_MOST_CENTRES = 2000
+_MOST_STATION_PAIRS = 4_000_000
+"""Beyond 2,000 stations, only some are centres."""
 
 
 class Pairs(NamedTuple):
@@ -73,7 +74,7 @@ def make_bins(
 ) -> list[Bin]:
     """Bins of equal width up to `limit`. One with too few simultaneous observations joins the next."""
     active = np.flatnonzero(observed.any(axis=0))
-    centres = active[spread_evenly(len(active), _MOST_CENTRES)]
+    centres = active[spread_evenly(len(active), max(1, _MOST_STATION_PAIRS // len(active)))]
     apart = places[centres].distances(places[active], altitude_scale)
     number = np.maximum(np.ceil(np.round(apart / limit * count, 9)) - 1, 0).astype(int)
     first, second = np.nonzero((number < count) & (centres[:, None] != active))

@@ -24,7 +24,7 @@ from jaxcyl.models.st_vine.upper_estimation import Centres, calibrate, with_uppe
 Cells = Float[np.ndarray, "steps stations"]
 
 MIN_NEIGHBOURHOODS = 20
-_INDEPENDENCE = TauCopulas(0, 0, 0.0, DEFAULT_DF)
+_INDEPENDENCE = TauCopulas(np.int32(0), np.int32(0), 0.0, DEFAULT_DF)
 _STAGES = 4
 
 
@@ -54,7 +54,7 @@ class Estimation:
         dependence = Dependence(settings.neighbours, families, correlogram, pair, self._covariate_copula(rng))
         progress("dependence", 2, _STAGES)
         centres = self._centres(dependence, rng)
-        dependence = with_upper_vine(dependence, centres, settings, self.parallel_map)
+        dependence = with_upper_vine(dependence, centres, self.layout, self.parallel_map)
         progress("dependence", 3, _STAGES)
         if settings.calibrate:
             dependence = replace(dependence, calibration=calibrate(dependence, centres, self.parallel_map))

@@ -1,20 +1,25 @@
 """Margins first, then the dependence of their normal scores."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
 from jaxtyping import Bool
 
 from jaxcyl.arrays import Key
+from jaxcyl.copulas import CVine
 from jaxcyl.errors import InputError
-from jaxcyl.inference.runtime import Progress, no_progress, require_float64, spread_over_cores
+from jaxcyl.inference.runtime import Progress, no_progress, require_float64, side_by_side, spread_over_cores
+from jaxcyl.models.st_vine.conditional import compile_ahead
+from jaxcyl.models.st_vine.dependence import with_independence
 from jaxcyl.models.st_vine.estimation import Estimation
 from jaxcyl.models.st_vine.fitted import Fit
 from jaxcyl.models.st_vine.margins import Margins
 from jaxcyl.models.st_vine.problem import Cells, Problem, fit_margins
 from jaxcyl.models.st_vine.settings import Sampler
 from jaxcyl.models.st_vine.state import State
+from jaxcyl.spatial.variogram import Covariance
 
 
 def fit(
@@ -34,22 +39,31 @@ def fit(
     layout, values = problem.layout, problem.values
     if train is not None:
         values = problem.panel.matrix(np.where(train, problem.observations.value, np.nan))
+    estimate = partial(_estimate, key, problem, values, sampler or Sampler(), dependence_from)
+    if dependence_from is not None:
+        return Fit(estimate(progress))
+    edges, families = len(CVine.edges(layout.members, layout.trees)[0]), with_independence(layout.settings.families)
+    return Fit(side_by_side([estimate, lambda _: compile_ahead(layout.members, edges, families)], progress)[0])
+
+
+def _estimate(
+    key: Key, problem: Problem, values: Cells, sampler: Sampler, lender: Fit | None, progress: Progress
+) -> State:
+    layout, kept = problem.layout, {} if lender is None else _lent_covariances(lender.state, problem)
     with spread_over_cores() as parallel_map:
         progress("margins", 0, 1)
         margins, scores = _training_margins(problem, values)
         covariate_margins, covariate_scores = problem.covariate_margins_and_scores
         progress("margins", 1, 1)
-        if dependence_from is None:
-            rng, rows = np.random.default_rng(np.asarray(jax.random.key_data(key))), len(problem.observations)
-            estimation = Estimation(layout, sampler or Sampler(), scores, covariate_scores, rows, parallel_map)
-            dependence, kept = estimation.run(rng, progress), {}
+        if lender is None:
+            estimation = Estimation(layout, sampler, scores, covariate_scores, len(problem.observations), parallel_map)
+            dependence = estimation.run(np.random.default_rng(np.asarray(jax.random.key_data(key))), progress)
         else:
-            dependence, kept = dependence_from.state.dependence, _lent_covariances(dependence_from.state, problem)
+            dependence = lender.state.dependence
         state = State(layout, values, scores, problem.covariates, margins, covariate_margins, dependence, kept)
-        if layout.settings.margins.at_new_sites == "kriging" and not kept:
-            found = {use: method.kriging.covariance for use, method in state.interpolations.items()}
-            state = replace(state, covariances=found)
-    return Fit(state)
+        if kept or layout.settings.margins.at_new_sites != "kriging":
+            return state
+        return replace(state, covariances={use: way.kriging.covariance for use, way in state.interpolations.items()})
 
 
 def _training_margins(problem: Problem, values: Cells) -> tuple[Margins, Cells]:
@@ -67,13 +81,9 @@ def _training_margins(problem: Problem, values: Cells) -> tuple[Margins, Cells]:
     return fit_margins(settings.family, values, problem.layout)
 
 
-def _lent_covariances(lender: State, problem: Problem) -> dict:
+def _lent_covariances(lender: State, problem: Problem) -> dict[str, Covariance]:
     mine, theirs = problem.layout, lender.layout
-    if (mine.columns, mine.calendar) != (
-        theirs.columns,
-        theirs.calendar,
-    ) or mine.settings != theirs.settings.model_copy(
-        update={name: getattr(mine.settings, name) for name in ("margins", "quantiles", "thresholds")}
-    ):
+    vines = [layout.settings.model_dump(exclude={"margins", "quantiles", "thresholds"}) for layout in (mine, theirs)]
+    if (mine.columns, mine.calendar, vines[0]) != (theirs.columns, theirs.calendar, vines[1]):
         raise InputError("dependence_from was fitted to other columns or times, or with other settings of the vine.")
     return dict(lender.covariances) if mine.settings.margins == theirs.settings.margins else {}

@@ -35,6 +35,15 @@ class Layout:
         return min(_DEFAULT_LAGS, self.calendar.steps - 1) if self.settings.lags is None else self.settings.lags
 
     @property
+    def members(self) -> int:
+        """The variables of the upper vine."""
+        return self.settings.neighbours + (self.columns.covariate is not None)
+
+    @property
+    def trees(self) -> int:
+        return self.members - 1 if self.settings.trees is None else self.settings.trees
+
+    @property
     def harmonics(self) -> int:
         margins, calendar = self.settings.margins, self.calendar
         if margins.harmonics is not None:
@@ -64,11 +73,13 @@ class Layout:
     def station_at(self, sites: Panel) -> Int[np.ndarray, " sites"]:
         """For each site, the station that it is, or -1. It must have that station's place, and its name if any."""
         places = Places(sites.coordinates, np.zeros(len(sites.names)), self.places.geographic)
-        apart, nearest = places.nearest(self.places, min(len(self.places), 8), unit=self.max_distance)
-        same = apart <= 1e-7 * self.max_distance
-        if self.columns.site is not None:
-            same &= (self.names[nearest] == sites.names[:, None]) & (self.columns.site in sites.rows.table.frame)
-        return np.where(same.any(axis=1), nearest[np.arange(len(places)), same.argmax(axis=1)], -1)
+        if self.columns.site is None:
+            apart, station = (part[:, 0] for part in places.nearest(self.places, 1, unit=self.max_distance))
+        else:
+            station, apart = pd.Index(self.names).get_indexer(sites.names), np.full(len(places), np.inf)
+            named = np.flatnonzero((station >= 0) & (self.columns.site in sites.rows.table.frame))
+            apart[named] = np.diag(places[named].distances(self.places[station[named]]))
+        return np.where(apart <= 1e-7 * self.max_distance, station, -1)
 
     def check_sites(self, rows: Observations) -> None:
         sites = Panel.of(rows, self.calendar)

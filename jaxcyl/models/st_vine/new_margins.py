@@ -89,7 +89,7 @@ class Interpolation:
         """The squared shift of scores per unit of the level's kriging variance, from leaving each station out."""
         left_out, scores = self.kriging.leave_one_out(), _CHECKED_SCORES
         own, guess = self.margins.overall_quantile, self._from(left_out.mean).overall_quantile
-        slope = (own(scores + 1) - own(scores - 1) + guess(scores + 1) - guess(scores - 1)) / 4
+        slope = (own(scores + 0.5) - own(scores - 0.5) + guess(scores + 0.5) - guess(scores - 0.5)) / 2
         shift = np.divide(own(scores) - guess(scores), slope, out=np.zeros_like(slope), where=slope > 0)
         variance = left_out.variance[:, 0]
         return float(np.mean(np.divide(np.mean(shift**2, axis=0), variance, out=variance * 0, where=variance > 0)))

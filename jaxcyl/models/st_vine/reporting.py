@@ -15,7 +15,7 @@ from jaxcyl.models.st_vine.seasons import wave_names
 from jaxcyl.models.st_vine.state import State
 from jaxcyl.models.st_vine.vine import UpperVine
 
-_WEAK_TAU = 0.05
+_WEAK_TAU = 0.1
 
 
 def make_report(state: State) -> Report:

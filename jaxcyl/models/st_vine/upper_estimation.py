@@ -12,7 +12,7 @@ from jaxcyl.copulas import select_vine
 from jaxcyl.inference.runtime import ParallelMap, serial_kernel
 from jaxcyl.models.st_vine.conditional import ScoreDistributions
 from jaxcyl.models.st_vine.dependence import Calibration, Dependence
-from jaxcyl.models.st_vine.settings import Settings
+from jaxcyl.models.st_vine.layout import Layout
 from jaxcyl.models.st_vine.vine import FirstTree, Neighbourhoods, UpperVine
 
 _LEAST_SLOPE = 0.25
@@ -27,12 +27,10 @@ class Centres(NamedTuple):
     """The others lack a neighbour, or only fill the compiled shape."""
 
 
-def with_upper_vine(
-    dependence: Dependence, centres: Centres, settings: Settings, parallel_map: ParallelMap
-) -> Dependence:
+def with_upper_vine(dependence: Dependence, centres: Centres, layout: Layout, parallel_map: ParallelMap) -> Dependence:
     """Condition the members on their centre, then select each tree's copulas in turn."""
-    most = len(centres.around.scores) - 1
-    if not (trees := most if settings.trees is None else min(settings.trees, most)):
+    settings = layout.settings
+    if not layout.trees:
         return dependence
     fitted = select_vine(
         _given_centre(centres.around, centres.scores, dependence.families),
@@ -40,7 +38,7 @@ def with_upper_vine(
         families=settings.families,
         criterion=settings.criterion,
         rotations=settings.rotations,
-        trees=trees,
+        trees=layout.trees,
         scores=True,
         parallel_map=parallel_map,
     )
@@ -55,9 +53,7 @@ def calibrate(dependence: Dependence, centres: Centres, parallel_map: ParallelMa
     conditional distributions as wide as their errors. They are never sharpened.
     """
     around, observed = jax.tree.map(lambda field: field[..., centres.used], (centres.around, centres.scores))
-    nodes, weights = ScoreDistributions.given(
-        dependence, around, np.zeros(len(observed)), parallel_map
-    ).nodes_and_weights()
+    nodes, weights, _ = ScoreDistributions.given(dependence, around, np.zeros(len(observed)), parallel_map).quadrature()
     mean = np.sum(weights * nodes, axis=0)
     variance = np.mean(np.sum(weights * (nodes - mean) ** 2, axis=0))
     slope = np.clip(mean @ observed / (mean @ mean), _LEAST_SLOPE, 1) if np.ptp(mean) > 1e-6 else 1.0

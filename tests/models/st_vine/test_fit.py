@@ -1,0 +1,149 @@
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
+
+import jaxcyl
+from jaxcyl.models import st_vine
+
+KEY = jax.random.key(0)
+SPATIAL = {"time": None, "covariate": None, "altitude": None}
+
+
+def test_the_fit_recovers_the_truth_and_its_intervals_hold(simulated_series, series_result):
+    estimates, validation = series_result.parameters.estimate, series_result.summary["validation"]
+    assert series_result.converged
+    for name in ("tau[lag 0]", "tau[lag 1]", "covariate_tau", "margin_shape", "altitude_scale"):
+        assert estimates[name] == pytest.approx(simulated_series.truth[name], abs=0.13)
+    assert 0.9 < validation["coverage_95"] < 0.985
+    assert validation["rmse"] < 0.8 * simulated_series.table.value.std()
+    assert {"fit_margins", "fit_correlogram", "fit_covariate", "fit_vine"} < set(series_result.tables)
+
+
+@pytest.mark.parametrize(
+    "margins",
+    [{"harmonics": 1}, {"at_new_sites": "idw"}, {"at_new_sites": "lm_idw"}, {"family": "lognormal", "pooled": True}],
+)
+def test_a_left_out_stations_values_do_not_reach_its_predictions(series, prepare_series, fit_series, margins):
+    held = (series.site == "S004").to_numpy()
+
+    def predictions(table):
+        problem = prepare_series(table, margins=margins)
+        return fit_series(problem, train=~held).assess(KEY, problem.observations.select(held)).summaries
+
+    changed = series.assign(value=np.where(held, 3 * series.value[::-1].to_numpy(), series.value))
+    pd.testing.assert_frame_equal(predictions(changed), predictions(series), check_exact=True)
+
+
+def test_own_margins_do_use_the_left_out_values(series, prepare_series, fit_series, series_result):
+    held, means = (series.site == "S004").to_numpy(), []
+    for factor in (1, 3):
+        table = series.assign(value=series.value * np.where(held, factor, 1))
+        problem = prepare_series(table, covariate_period=20, margins={"at_new_sites": "own"})
+        fold = fit_series(problem, train=~held, dependence_from=series_result.fit)
+        means.append(fold.assess(KEY, problem.observations.select(held)).summaries.value_mean)
+    assert_allclose(means[1], 3 * means[0], rtol=1e-4)
+
+
+def test_folds_compile_nothing(series, prepare_series, fit_series, series_result, compilations):
+    problem = prepare_series(series, covariate_period=20)
+    with compilations() as compiled:
+        for stations, lender in ((["S001"], None), (["S002", "S007", "S009"], None), (["S003"], series_result.fit)):
+            held = series.site.isin(stations).to_numpy()
+            fit_series(problem, train=~held, dependence_from=lender).assess(KEY, problem.observations.select(held))
+    assert compiled == []
+
+
+def test_a_purely_spatial_vine_without_covariate_comes_close_to_exact_kriging(series_config):
+    rng = np.random.default_rng(0)
+    points = rng.random((600, 2))
+    covariance = 0.9 * np.exp(-cdist(points, points) / 0.15) + 0.1 * np.eye(600)
+    field = np.linalg.cholesky(covariance) @ rng.standard_normal(600)
+    table = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "value": np.exp(0.3 * field)})
+    model = {"neighbours": 4, "lags": None, "bins": 20, "margins": {"family": "lognormal"}}
+    result = jaxcyl.run_config(series_config(table[:400], SPATIAL | {"site": None}, model, predict={"grid": 4}))
+    predicted, truth = result.predict(table[400:]), table.value[400:]
+    kriged = np.linalg.solve(covariance[:400, :400], covariance[:400, 400:]).T @ field[:400]
+    assert np.std(np.log(predicted.value_median) / 0.3 - field[400:]) < 1.08 * np.std(kriged - field[400:])
+    assert 0.9 < truth.between(predicted.value_lower, predicted.value_upper).mean() < 0.99
+    assert (result.tables["predictions"].status == "ok").all()
+    assert np.isfinite(result.sample(table[400:420], 2).value).all()
+
+
+@pytest.mark.parametrize("common", [0, 0.9995])
+def test_pure_noise_and_near_copies_are_fitted(series, prepare_series, fit_series, new_site, common):
+    rng = np.random.default_rng(0)
+    scores = np.sqrt(common) * rng.standard_normal(60)[series.time - 1] + np.sqrt(1 - common) * rng.standard_normal(
+        1440
+    )
+    fit = fit_series(prepare_series(series.assign(value=np.exp(scores)), margins={"family": "lognormal"}))
+    assert fit.converged
+    assert fit.state.dependence.pair.copulas.tau[0, 0] == pytest.approx(0.97 if common else 0, abs=0.1)
+    predicted = st_vine.predict(fit, new_site)
+    width = np.log(predicted.value_upper / predicted.value_lower).mean()
+    assert width < 0.4 if common else 3.3 < width < 4.5
+    assert "inaccurate" not in set(predicted.status)
+
+
+def test_dates_longitudes_and_gaps_survive_saving(series, series_config, tmp_path):
+    table = series.assign(
+        time=(pd.Timestamp("2020-01-06") + pd.to_timedelta(7 * series.time, "D")).dt.strftime("%Y-%m-%d"),
+        lon=(series.x * 4 + 358) % 360 - 180,
+        lat=series.y * 4,
+        site=series.site.replace({"S001": "NA", "S002": "007"}),
+        value=series.value.mask(np.arange(len(series)) % 11 == 0),
+    )
+    data = {"x": None, "y": None, "lon": "lon", "lat": "lat"}
+    model, sections = (
+        {"margins": {"family": "empirical"}},
+        {"output": tmp_path, "validate": {"folds": 2, "refit": False}},
+    )
+    result = jaxcyl.run_config(series_config(table, data, model, predict={"grid": 3}, **sections))
+    assert result.summary["rows"]["dropped"]["missing_value"] == 131
+    assert result.summary["validation"]["crps"] > 0
+    assert "margin_cos_1" in result.parameters.index
+    assert 100 < result.parameters.estimate["range[lag 0]"] < 250
+    with jax.enable_x64(False):
+        loaded, sites = jaxcyl.load(tmp_path), pd.concat([table[:30], table[:30].assign(site=table.site[:30] + "b")])
+        pd.testing.assert_frame_equal(loaded.predict(sites), result.predict(sites), check_exact=True)
+    pd.testing.assert_frame_equal(loaded.sample(sites[:4], 2), result.sample(sites[:4], 2), check_exact=True)
+    assert loaded.fit.report().tables["margins"].site[:2].tolist() == result.tables["fit_margins"].site[:2].tolist()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"trees": 0, "criterion": "bic", "rotations": False, "degree": None, "margins": {"family": "gamma"}},
+        {
+            "trees": 1,
+            "calibrate": False,
+            "altitude_scale": 1e-4,
+            "margins": {"pooled": True, "covariate_family": "empirical"},
+        },
+    ],
+)
+def test_truncated_vines_and_other_settings_predict(series, series_config, model):
+    result = jaxcyl.run_config(series_config(series, model=model, validate={"folds": 3}))
+    assert result.converged
+    assert len(result.tables.get("fit_vine", ())) == 3 * model["trees"]
+    assert 0.85 < result.summary["validation"]["coverage_95"] < 0.99
+
+
+def test_moving_and_rescaling_the_coordinates_changes_no_prediction(series, prepare_series, fit_series, new_site):
+    def predictions(scale, offset):
+        table, sites = (part.assign(x=part.x * scale, y=part.y * scale + offset) for part in (series, new_site))
+        return st_vine.predict(fit_series(prepare_series(table)), sites).value_mean
+
+    assert_allclose(predictions(1000, 5e6), predictions(1, 0), rtol=1e-5)
+
+
+def test_a_folder_of_format_1_still_opens_and_predicts_the_same():
+    """The folder holds a fit of simulated data. It must never be written again."""
+    saved = jaxcyl.load(Path(__file__).parents[2] / "saved/st_vine-format-1")
+    stored = saved.tables["predictions"]
+    pd.testing.assert_frame_equal(saved.predict(stored.iloc[:, :5]), stored, rtol=1e-3, atol=1e-4)
