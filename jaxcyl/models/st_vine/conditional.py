@@ -22,7 +22,6 @@ ByRow = Float[np.ndarray, " rows"]
 
 BLOCK = 96
 """Rows per compiled call. One shape serves every fold, table and step of a simulation."""
-_NODES = 40
 _HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
 
 
@@ -122,8 +121,8 @@ class Conditional:
 def compile_ahead(members: int, edges: int, families: tuple[str, ...]) -> None:
     """Run the kernels once on independence, so that they can compile beside the fit."""
     codes, zeros = np.zeros((members, BLOCK), np.int32), np.zeros((members, BLOCK))
-    copulas = TauCopulas(codes, codes, zeros, zeros + 1)
-    upper = UpperVine(*np.zeros((2, edges), np.int32), np.zeros(edges), np.ones(edges)) if edges else None
+    copulas, independent = TauCopulas(codes, codes, zeros, zeros + 1), np.zeros(edges, np.int32)
+    upper = UpperVine(independent, independent, np.zeros(edges), np.ones(edges)) if edges else None
     centre = _condition(Neighbourhoods(Edges(copulas, copulas, zeros), zeros, zeros == 0), upper, families)
     _quadrature(_shifted(centre, np.ones(BLOCK)))
 
@@ -135,7 +134,7 @@ def _blocks(rows: int) -> list[np.ndarray]:
 @partial(serial_kernel, static_argnums=2)
 def _condition(around: Neighbourhoods, upper: UpperVine | None, families: tuple[str, ...]) -> ScoreDistribution:
     first = FirstTree(around, families)
-    return ScoreDistribution.from_log_density(lambda z: log_copula(first, upper, z) - z**2 / 2, (BLOCK,), _NODES)
+    return ScoreDistribution.from_log_density(lambda z: log_copula(first, upper, z) - z**2 / 2, (BLOCK,))
 
 
 @serial_kernel

@@ -60,12 +60,12 @@ def log_density(params: Params, data: Data) -> Float[Array, ""]:
 
     Neighbourhoods overlap, so this is a composite likelihood. Empirical margins add no density of their own.
     """
-    params = jax.tree.map(jnp.asarray, params)
+    params, data = jax.tree.map(jnp.asarray, (params, data))
     scores, log_margins = _through_margin(
         data.margin_family, data.values, params.margins, params.season, data.margin, data.waves
     )
     total = jnp.where(data.found, log_margins, 0).sum()
-    copulas = TauCopulas(*map(jnp.asarray, data.codes), params.tau, params.df)
+    copulas = TauCopulas(*data.codes, params.tau, params.df)
     around = Neighbourhoods(data.separation.edges(copulas), scores[1:], data.found[1:])
     if data.covariate_codes is not None:
         score, log_margin = _through_margin(
@@ -76,7 +76,7 @@ def log_density(params: Params, data: Data) -> Float[Array, ""]:
             data.margin[0],
             data.waves[0],
         )
-        copulas = TauCopulas(*map(jnp.asarray, data.covariate_codes), params.covariate_tau, params.covariate_df)
+        copulas = TauCopulas(*data.covariate_codes, params.covariate_tau, params.covariate_df)
         first = covariate_member(copulas.at(data.period), score)
         around = jax.tree.map(lambda covariate, rest: jnp.concatenate([covariate[None], rest]), first, around)
         total += log_margin.sum()
@@ -131,6 +131,6 @@ def arguments_of(state: State) -> tuple[Params, Data]:
 def _through_margin(
     name: str, values: AnyArray, parameters: AnyArray, season: AnyArray, line: AnyArray, waves: AnyArray
 ) -> tuple[Array, Array]:
-    family, arguments = MARGIN_FAMILIES[name], (jnp.asarray(values), parameters[line])
+    family, arguments = MARGIN_FAMILIES[name], (values, parameters[line])
     score, log_prob = deseasonalised(family.score(*arguments), family.log_prob(*arguments), season[line], waves)
     return score.clip(-SCORE_LIMIT, SCORE_LIMIT), log_prob

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxcyl.copulas import select_pair
 from jaxcyl.copulas.any_copula import DEFAULT_DF
+from jaxcyl.copulas.fitting import Criterion
 from jaxcyl.errors import InputError
 from jaxcyl.inference.runtime import ParallelMap, Progress, serial_kernel
 from jaxcyl.models.st_vine.altitude import estimate_altitude_scale
@@ -133,10 +134,15 @@ class Estimation:
 
 @partial(serial_kernel, static_argnums=(2, 3, 4))
 def _select_at_tau(
-    sample: Float[Array, "2 pairs"], tau: Float[Array, ""], families: tuple[str, ...], criterion: str, rotations: bool
+    sample: Float[Array, "2 pairs"],
+    tau: Float[Array, ""],
+    families: tuple[str, ...],
+    criterion: Criterion,
+    rotations: bool,
 ) -> TauCopulas:
     best = select_pair(
-        *sample,
+        sample[0],
+        sample[1],
         ~jnp.isnan(sample[0]),
         families=families,
         criterion=criterion,

@@ -18,7 +18,7 @@ class TauCopulas(NamedTuple):
     df: Float[AnyArray, "*n"]
 
     def at(self, *index: AnyArray | slice | int) -> Self:
-        return self._make(field[index] for field in self)
+        return type(self)(*(field[index] for field in self))
 
 
 class Edges(NamedTuple):

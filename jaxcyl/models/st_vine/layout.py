@@ -83,14 +83,14 @@ class Layout:
 
     def check_sites(self, rows: Observations) -> None:
         sites = Panel.of(rows, self.calendar)
-        places = places_of(sites)
+        places, given = places_of(sites), rows.table.frame
         read_covariate(rows, self.settings)
         if self.settings.margins.at_new_sites == "own":
             rows.refuse_any(
                 self.station_at(sites)[sites.station] < 0,
-                self.columns.site
-                if self.columns.site in rows.table.frame
-                else next(iter(self.columns.coordinates.values())),
+                next(
+                    name for name in (self.columns.site, *self.columns.coordinates.values()) if name and name in given
+                ),
                 "is not a fitted station, so it has no margin of its own. Set model.margins.at_new_sites to kriging",
             )
         if places.nearest(self.places, 1, unit=self.max_distance)[0].min() > max(

@@ -22,7 +22,7 @@ class Neighbours(NamedTuple):
     found: Bool[np.ndarray, "rows d"]
 
     def rows(self, index: np.ndarray | slice) -> Self:
-        return self._make(field[index] for field in self)
+        return type(self)(*(field[index] for field in self))
 
     def gather(self, cells: np.ndarray, step: Int[np.ndarray, " rows"]) -> np.ndarray:
         """Their entries of an array [steps, stations], and 0 for those not found."""

@@ -65,8 +65,8 @@ def _along(
     scores = dependence.calibration.noise_sd * rng.standard_normal(uniform.shape)
     neighbours, observed, source = _neighbours(path, state, targets, conditional)
     wave = np.zeros(len(path) + 1, int)
-    for cell, earlier in enumerate(source):
-        wave[cell] = 1 + wave[earlier].max()
+    for turn, earlier in enumerate(source):
+        wave[turn] = 1 + wave[earlier].max()
     waves = np.split(np.argsort(wave[:-1], kind="stable"), np.cumsum(np.bincount(wave[:-1]))[1:-1])
     with spread_over_cores() as parallel_map:
         for cells in waves:

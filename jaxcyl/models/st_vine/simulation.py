@@ -43,8 +43,8 @@ def _draw(rng: np.random.Generator, simulation: Simulation) -> Simulated:
 
     # The second field is the covariate's own part.
     fields = rng.standard_normal((times, 2, sites)) @ factor.T
-    for step in range(1, times):
-        fields[step] = persistence * fields[step - 1] + np.sqrt(1 - persistence**2) * fields[step]
+    for now in range(1, times):
+        fields[now] = persistence * fields[now - 1] + np.sqrt(1 - persistence**2) * fields[now]
     rho = np.sin(np.pi / 2 * simulation.covariate_tau)
     scores = {"value": fields[:, 0], "covariate": rho * fields[:, 0] + np.sqrt(1 - rho**2) * fields[:, 1]}
 

@@ -75,12 +75,12 @@ class FirstTree(eqx.Module):
             log_prob, h = copula._log_prob_and_h(member, jax.tree.map(partial(_take, row), given))
             return log_prob, *h.tails
 
-        def unpacked(grouped: Array, independent: Array | float) -> Float[Array, "*nodes 2 members rows"]:
+        def unpacked(grouped: Array, independent: Array) -> Float[Array, "*nodes 2 members rows"]:
             flat = jnp.moveaxis(grouped, 0, -2).reshape(*centre.shape[:-1], -1)
             return jnp.where(self.slot < 0, independent, _take(jnp.maximum(self.slot, 0), flat))
 
         results = lax.map(evaluate, (self.groups, self.member, self.row))
-        log_prob, lower, upper = map(unpacked, results, (0.0, *self.tails))
+        log_prob, lower, upper = map(unpacked, results, (jnp.zeros(()), *self.tails))
         near, far = jnp.unstack(log_prob + jnp.log(self.weights), axis=-3)
         log_mixture = jnp.where(self.observed, jnp.logaddexp(near, far), 0)
         mixed = (jnp.add(*jnp.unstack(self.weights * tail, axis=-3)) for tail in (lower, upper))

@@ -74,7 +74,7 @@ def arguments(series_result):
     return params, data
 
 
-def test_the_log_density_is_equation_5(arguments, density):
+def test_the_log_density_is_equation_5(arguments):
     params, data = arguments
 
     def through_margin(value, parameters, season, waves):
@@ -104,9 +104,10 @@ def test_the_log_density_is_equation_5(arguments, density):
                 pair = reference(*(codes[edge] for codes in data.upper_codes), parameter=params.upper_parameter[edge])
                 total += np.log(pair.pdf(given[None, [member, root]])[0])
                 given[member] = pair.hfunc2(given[None, [member, root]])[0]
-    assert float(density(params, data)[0]) == pytest.approx(float(total), abs=1e-6)
+    assert float(kernel(st_vine.log_density)(params, data)) == pytest.approx(float(total), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["margins", "season", "tau", "covariate_margins", "covariate_tau", "upper_parameter"])
 def test_gradients_match_finite_differences(arguments, density, name):
     params, data = arguments
@@ -118,6 +119,7 @@ def test_gradients_match_finite_differences(arguments, density, name):
     assert float(slope) == pytest.approx((above - below) / 2, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_value_outside_its_support_gives_minus_infinity_and_no_nan(arguments, density):
     params, data = arguments
     margins = params.margins.copy()

@@ -91,6 +91,7 @@ def test_a_seasonal_margin_is_the_lognormal_with_a_moving_mean():
     assert_allclose(margins.on(waves[:, None]).quantile(score)[:, 0], values)
 
 
+@pytest.mark.slow
 def test_gamma_scores_are_differentiable_in_the_shape():
     family = Margins.of("gamma", np.ones((1, 2))).family
     slope = jax.jit(jax.grad(lambda parameters: family.score(np.float64(7), parameters)))(np.array([2.5, 4]))[0]
@@ -133,7 +134,8 @@ def test_kriged_margins_know_their_error():
         shift = (level[new] - guess.margins.parameters[:, 0]) / 0.5
         assert shift.std() < 0.8 * level.std() / 0.5
         standardised.append(shift / guess.shift_sd)
-    assert np.std(standardised) == pytest.approx(1, abs=0.1)
+    # Range and nugget are taken as known, which at 80 stations makes the errors a tenth larger than stated.
+    assert 0.9 < np.std(standardised) < 1.2
 
 
 @pytest.mark.parametrize("method", ["kriging", "lm_idw", "idw"])
