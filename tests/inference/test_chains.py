@@ -114,3 +114,21 @@ def test_lbfgs_finds_rosenbrocks_minimum_and_reports_a_miss():
     assert found.converged.all()
     assert_allclose(found.position, 1, atol=1e-5)
     assert not minimise(rosenbrock, jnp.array([-1.2, 1]), max_steps=2).converged
+
+
+def shifted_noise(key, state, shift, _data):
+    return state, {"x": shift + jax.random.normal(key, (1,))}
+
+
+def test_warm_up_adapts_the_tuning_and_sampling_keeps_the_last():
+    seen = []
+
+    def adapt(chunk, done, warmup):
+        seen.append((round(chunk["x"].mean() / 10), done, warmup))
+        return float(done)
+
+    sampler = Sampler("x", shifted_noise, None, [0.0] * 4, 0.0, None, lambda trace: trace["x"], adapt, serial=True)
+    samples = run_chains(KEY, sampler, SamplerSettings(warmup=90, draws=250))
+    assert [(done, warmup) for _, done, warmup in seen] == [(25, 100), (50, 100), (75, 100), (100, 100)]
+    assert (seen[0][0], seen[2][0]) == (0, 5)
+    assert samples.trace["x"].mean() == pytest.approx(100, abs=0.2)

@@ -14,7 +14,7 @@ from jaxcyl.errors import InputError
 from jaxcyl.models.extreme_angular.layout import SAME_PLACE, Layout, covariate_keys, formulas_of
 from jaxcyl.models.extreme_angular.maxima import block_maxima, years_of
 from jaxcyl.models.extreme_angular.problem import MIN_ROWS, Problem
-from jaxcyl.models.extreme_angular.settings import Settings
+from jaxcyl.models.extreme_angular.settings import Covariance, Settings
 from jaxcyl.models.extreme_angular.terms import FIELDS, MEANS, split_formula, term_name
 
 MAX_SITES = 2000
@@ -44,9 +44,7 @@ def prepare(observations: Observations, settings: Settings | None = None) -> Pro
             f"allow {MAX_SITES:,}. Fit regions separately, or thin the sites."
         )
     first_rows = rows.index[np.unique(panel.station, return_index=True)[1]] + 1
-    covariates = (
-        _station_covariates(observations, panel.names, keys) if columns.site else panel.station_covariates(keys)
-    )
+    covariates = _station_covariates(observations, panel, keys)
     layout = Layout(settings, columns, panel.names, panel.coordinates, covariates, first_rows, years)
     _refuse_shared_places(rows, layout, panel.station)
     problem = Problem(rows, layout, panel.station, year, list(_warnings(rows, layout, calms)))
@@ -72,9 +70,13 @@ def _check_columns(settings: Settings, columns: Columns) -> dict[str, str]:
     return keys
 
 
-def _station_covariates(rows: Observations, names: np.ndarray, keys: dict[str, str]) -> pd.DataFrame:
-    panel = Panel.of(rows)
-    return panel.station_covariates(keys).iloc[pd.Index(panel.names).get_indexer(names)].reset_index(drop=True)
+def _station_covariates(given: Observations, used: Panel, keys: dict[str, str]) -> pd.DataFrame:
+    """From all of a station's rows, since the row that holds a covariate may have been dropped."""
+    panel = Panel.of(given)
+    stations = panel.station[
+        np.searchsorted(given.index, used.rows.index[np.unique(used.station, return_index=True)[1]])
+    ]
+    return panel.station_covariates(keys).iloc[stations].reset_index(drop=True)
 
 
 def _usable_rows(rows: Observations, settings: Settings, keys: dict[str, str]) -> tuple[Observations, int]:
@@ -117,6 +119,10 @@ def _warnings(rows: Observations, layout: Layout, calms: int) -> Iterator[str]:
         yield f"extreme_angular does not use data.{key}. Name the column in a formula to make it a covariate."
     for layer, keys in _SETTINGS_OF_LAYER.items():
         idle = [f"model.{key}" for key in keys if attrgetter(key)(layout.settings) != attrgetter(key)(defaults)]
+        covariances = dict(layout.settings.covariance)
+        if len(set(covariances.values())) > 1:
+            processes = FIELDS if layer == "value" else ("direction",)
+            idle += [f"model.covariance.{name}" for name in processes if covariances[name] != Covariance()]
         if idle and getattr(columns, layer) is None:
             yield f"Without data.{layer} its layer is left out, and these have no effect: {', '.join(idle)}."
     if calms:

@@ -1,0 +1,190 @@
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+from scipy.spatial.distance import cdist
+
+import jaxcyl
+from jaxcyl import InputError
+from jaxcyl.models import extreme_angular
+
+NEW = pd.DataFrame({"x": [0.45, 0.46], "y": [0.6, 0.6]})
+
+
+def flat(result, name):
+    return np.concatenate(result.fit.posterior[name].values)
+
+
+def arc(first, second):
+    return abs((np.asarray(first) - second + 180) % 360 - 180)
+
+
+def station_gevs(result):
+    return stats.genextreme(-flat(result, "shape"), flat(result, "location"), np.exp(flat(result, "log_scale")))
+
+
+def station_vectors(result):
+    """The angular means at the stations and T, from the reported parameters alone."""
+    terms = np.stack([station_gevs(result).ppf(0.9), flat(result, "shape")], axis=2)
+    terms -= terms.mean(axis=1, keepdims=True)
+    means = [
+        flat(result, f"{name}_intercept")[:, None] + np.einsum("dst,dt->ds", terms, flat(result, f"{name}_slope"))
+        for name in ("cos", "sin")
+    ]
+    tau, rho = flat(result, "direction_tau"), flat(result, "direction_rho")
+    return np.stack(means, axis=2), np.array([[tau, rho * np.sqrt(tau)], [rho * np.sqrt(tau), 0 * tau + 1]]).T
+
+
+def angular_density(result, station, degrees):
+    """Per radian and for each draw, by integrating the normal density along rays."""
+    means, covariance = station_vectors(result)
+    radii = np.arange(0.02, 9, 0.04)
+    rays = radii[:, None, None] * np.column_stack([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
+    pairs = zip(means[:, station], covariance, strict=True)
+    return np.array([0.04 * radii @ stats.multivariate_normal.pdf(rays, *pair) for pair in pairs])
+
+
+def test_the_stations_table_holds_the_posteriors_own_summaries_and_errors(fitted, maxima):
+    table, gevs = fitted.tables["fit_stations"].set_index("site"), station_gevs(fitted)
+    assert_allclose(table.return_level_100_upper, np.quantile(gevs.ppf(0.99), 0.975, axis=0, method="hazen"), rtol=2e-3)
+    assert_allclose(table.scale_median, np.median(np.exp(flat(fitted, "log_scale")), axis=0), rtol=1e-3)
+    assert_allclose(table.value_mean, gevs.mean().mean(axis=0), atol=1e-3)
+    for name, probability in (("lower", 0.025), ("median", 0.5), ("upper", 0.975)):
+        assert_allclose(gevs.cdf(table[f"value_{name}"].to_numpy()).mean(axis=0), probability, atol=0.012)
+    own = maxima[maxima.site == "S4"]
+    assert table.rmse["S4"] == pytest.approx(np.sqrt(np.mean((own.value - table.value_median["S4"]) ** 2)))
+    assert table.angular_separation["S4"] == pytest.approx(
+        np.mean(1 - np.cos(np.radians(own.direction - table.direction_mode["S4"])))
+    )
+    assert fitted.summary["by_station"]["rmse"]["75%"] == pytest.approx(table.rmse.quantile(0.75))
+
+
+def test_density_mode_and_dispersion_match_numerical_integration(fitted, maxima):
+    station, degrees = maxima[maxima.site == "S4"][["x", "y"]][:1], np.arange(0, 360, 5.0)
+    expected = angular_density(fitted, 3, degrees).mean(axis=0) * np.pi / 180
+    density = extreme_angular.direction_density(fitted.fit, station)
+    assert_allclose(density.columns, degrees)
+    assert_allclose(density.iloc[0], expected, rtol=0.05)
+    line, resultant = fitted.predict(station).iloc[0], 5 * expected @ np.exp(1j * np.radians(degrees))
+    assert arc(line.direction_mode, degrees[expected.argmax()]) < 5
+    assert arc(line.direction_mean, np.angle(resultant, deg=True)) < 4
+    assert line.direction_dispersion == pytest.approx(np.sqrt(1 - abs(resultant) ** 2), abs=0.015)
+    inside = (degrees - line.direction_lower) % 360 <= (line.direction_upper - line.direction_lower) % 360
+    assert 5 * expected[inside].sum() == pytest.approx(0.95, abs=0.02)
+
+
+def test_the_criteria_sum_each_observations_own_density(fitted, maxima):
+    pointwise, own = fitted.draws["log_likelihood"], maxima[maxima.site == "S4"].dropna()
+    values = np.concatenate(pointwise["value"].sel(value_row=own.index + 1).values)
+    assert_allclose(values, station_gevs(fitted).logpdf(own.value.to_numpy()[:, None, None])[:, :, 3].T, atol=0.02)
+    directions = np.concatenate(pointwise["direction"].sel(direction_row=own.index + 1).values)
+    assert_allclose(directions, np.log(angular_density(fitted, 3, own.direction.to_numpy())), atol=0.02)
+    criteria, every = fitted.summary["criteria"], np.concatenate(pointwise["direction"].values).astype(float)
+    assert every.shape[1] == maxima.direction.count()
+    lppd = special.logsumexp(every, axis=0, b=1 / len(every)).sum()
+    assert criteria["waic_direction"] == pytest.approx(2 * (every.var(axis=0, ddof=1).sum() - lppd))
+    assert criteria["waic"] == pytest.approx(criteria["waic_value"] + criteria["waic_direction"])
+
+
+def test_a_field_at_a_new_site_is_kriged_from_each_draw(fitted):
+    stations, rng, draws = fitted.fit.layout.coordinates, np.random.default_rng(0), []
+    points = np.vstack([stations, NEW[:1]])
+    names = ("location", "location_intercept", "location_slope", "location_sill", "location_range")
+    for field, intercept, slope, sill, length in zip(*(flat(fitted, name) for name in names), strict=True):
+        mean, matrix = (
+            intercept + slope * (points[:, 0] - stations[:, 0].mean()),
+            np.exp(-cdist(points, points) / length),
+        )
+        weights = np.linalg.solve(matrix[:-1, :-1], matrix[:-1, -1])
+        draws.append(
+            rng.normal(mean[-1] + weights @ (field - mean[:-1]), np.sqrt(sill * (1 - weights @ matrix[:-1, -1])), 50)
+        )
+    found = fitted.predict(NEW).loc[0, ["location_lower", "location_median", "location_upper"]].astype(float)
+    assert_allclose([np.mean(np.array(draws) < end) for end in found], [0.025, 0.5, 0.975], atol=0.025)
+
+
+def test_a_year_conditions_on_its_directions(fitted, maxima):
+    seen = maxima.dropna()[::9]
+    at_stations = fitted.predict(seen)
+    assert arc(at_stations.direction_mean, seen.direction).max() < 0.1
+    assert arc(at_stations.direction_mode, seen.direction).max() < 0.1
+
+    # In a gap, the other stations of that year must give what the sampler imputed from them.
+    gap = maxima[maxima.direction.isna()].iloc[0]
+    cell = fitted.fit.posterior.sel(site=gap.site, year=gap.year)
+    imputed = np.exp(1j * np.arctan2(cell.sin_latent, cell.cos_latent)).values.mean()
+    beside = fitted.predict(pd.DataFrame({"x": [gap.x + 1e-4], "y": gap.y, "year": gap.year})).iloc[0]
+    found = np.sqrt(1 - beside.direction_dispersion**2) * np.exp(1j * np.radians(beside.direction_mean))
+    assert abs(found - imputed) < 0.2
+
+
+def test_statuses_and_rows_without_a_year(fitted):
+    sites = pd.DataFrame({"x": [0.45, 0.45, 0.45, 3.0], "y": 0.6, "year": [None, "1999", "4", None]})
+    found = fitted.predict(sites)
+    assert found.status.tolist() == ["ok", "unknown_year", "ok", "extrapolated"]
+    assert found.direction_mean[0] == found.direction_mean[1] == fitted.predict(NEW).direction_mean[0]
+    assert found.direction_mean[2] != found.direction_mean[0]
+    assert found.value_mean[2] == found.value_mean[0]
+    with pytest.raises(InputError, match="same unit"):
+        fitted.predict(NEW * 1000)
+
+
+def test_many_rows_get_what_each_gets_alone(fitted):
+    many = pd.DataFrame({"x": np.resize(np.linspace(0, 1, 41), 330), "y": 0.5, "year": np.arange(330) % 12 + 1})
+    pd.testing.assert_frame_equal(fitted.predict(many)[-3:], fitted.predict(many[-3:]), rtol=1e-6)
+
+
+def test_joint_draws_match_the_summaries_and_are_correlated_within_a_year(fitted):
+    sites = pd.concat([NEW.assign(year=None), NEW.assign(year=4)], ignore_index=True)
+    draws, summaries = fitted.sample(sites).pivot(index="draw", columns="row"), fitted.predict(sites)
+    units = np.exp(1j * np.radians(draws["direction"].to_numpy()))
+    expected = np.sqrt(1 - summaries.direction_dispersion**2) * np.exp(1j * np.radians(summaries.direction_mean))
+    assert abs(units.mean(axis=0) - expected).max() < 0.13
+    assert_allclose(np.mean(draws["value"].to_numpy() < summaries.value_median.to_numpy(), axis=0), 0.5, atol=0.08)
+    agreement = (units.T.conj() @ units).real / len(units)
+    assert agreement[0, 1] > agreement[0, 2] + 0.3
+    with pytest.raises(InputError, match="1 to 400"):
+        fitted.sample(sites, 401)
+
+
+def test_algorithm_one_can_draw_among_the_fitted_years(fitted, maxima):
+    layout, own = fitted.fit.layout, maxima[maxima.site == "S4"]
+    settings = layout.settings.model_copy(update={"unconditional": "fitted_years"})
+    fit = replace(fitted.fit, layout=replace(layout, settings=settings))
+    line, cell = extreme_angular.predict(fit, own[["x", "y"]][:1]).iloc[0], fit.posterior.sel(site="S4")
+    resultant = np.exp(1j * np.arctan2(cell.sin_latent, cell.cos_latent)).values.mean()
+    assert arc(line.direction_mean, np.angle(resultant, deg=True)) < 5
+    assert line.direction_dispersion == pytest.approx(np.sqrt(1 - abs(resultant) ** 2), abs=0.02)
+
+
+def test_directions_come_back_in_the_users_convention(fitted):
+    layout = fitted.fit.layout
+    columns = layout.columns.model_copy(update={"direction_unit": "radians", "direction_convention": "math"})
+    settings = layout.settings.model_copy(update={"density_points": 36})
+    found = extreme_angular.predict(
+        replace(fitted.fit, layout=replace(layout, columns=columns, settings=settings)), NEW
+    )
+    compass = fitted.predict(NEW)
+    for ours, theirs in (("mode", "mode"), ("mean", "mean"), ("lower", "upper")):
+        assert arc(270 - np.degrees(found[f"direction_{ours}"]), compass[f"direction_{theirs}"]).max() < 1e-6
+    assert_allclose(found.filter(like="direction_density_").sum(axis=1) * 2 * np.pi / 36, 1, rtol=1e-3)
+
+
+def test_a_saved_fit_predicts_the_same(fitted, tmp_path):
+    fitted.save(tmp_path)
+    loaded = jaxcyl.load(tmp_path)
+    pd.testing.assert_frame_equal(
+        loaded.predict(NEW.assign(year=2)), fitted.predict(NEW.assign(year=2)), check_exact=True
+    )
+    assert loaded.fit.report().criteria == fitted.summary["criteria"]
+
+
+def test_a_folder_of_format_1_still_opens_and_predicts_the_same():
+    """The folder holds a short fit of simulated data. It must never be written again."""
+    saved = jaxcyl.load(Path(__file__).parents[2] / "saved/extreme_angular-format-1")
+    stored = saved.tables["predictions"]
+    pd.testing.assert_frame_equal(saved.predict(stored[["x", "y", "year"]]), stored, rtol=1e-6)
