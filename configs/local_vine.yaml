@@ -17,7 +17,7 @@ simulate:
 
 model:
   name: local_vine
-  neighbours: 6                 # each station's vine holds it and this many others
+  neighbours: 4                 # each station's vine holds it and this many others
   families: [student_t]         # with several, each tree takes the one with the smallest CLIC
   margins:
     harmonics: 2                # 0 for data without a season

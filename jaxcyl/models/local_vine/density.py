@@ -18,7 +18,7 @@ from jaxcyl.copulas import FAMILIES, AnyCopula, CVine
 VINES_PER_BLOCK = 16
 TAU_TERMS = 4
 _MOST_ATANH_TAU = math.atanh(0.99)
-_MOST_LOG_DF = math.log(1e4)
+MOST_LOG_DF = math.log(1e4)
 
 
 class Params(NamedTuple):
@@ -63,7 +63,7 @@ class Families(eqx.Module):
 
     def copula(self, tree: int | Int[np.ndarray, "edges *rows"], atanh_tau: AnyArray, log_df: AnyArray) -> AnyCopula:
         tau = jnp.tanh(jnp.clip(atanh_tau, -_MOST_ATANH_TAU, _MOST_ATANH_TAU))
-        df = 2 + jnp.exp(jnp.minimum(log_df, _MOST_LOG_DF))
+        df = 2 + jnp.exp(jnp.minimum(log_df, MOST_LOG_DF))
         return AnyCopula.from_tau(self.codes[tree], self.rotations[tree], tau, df, families=self.possible)
 
     def vine(self, atanh_tau: Float[AnyArray, "edges *rows"], log_df: Float[AnyArray, "edges *rows"]) -> CVine:

@@ -21,16 +21,17 @@ _PRIOR_PAIRS = 50
 def estimate_memory(network: Network, scores: Cells, dependence: Dependence, lags: int) -> ErrorMemory:
     """Pool the autocorrelations of up to 100 stations' errors, each predicted from its neighbours as a new site is."""
     present = np.flatnonzero(~np.isnan(scores).all(axis=1))
+    if len(present) < 2:
+        return NO_MEMORY
     stations, days = present[:: -(-len(present) // _MOST_STATIONS)], scores.shape[1]
     errors, explained = np.empty((2, len(stations), days))
     for row, station in enumerate(stations):
         separations = network.separations[[station]]
         ranked = network.ranked(separations)[0]
         others = ranked[np.isin(ranked, present) & (ranked != station)]
-        by_day = (np.broadcast_to(array, (days, array.size)) for array in (others, separations))
-        around = Neighbourhoods.find(
-            network, scores, np.arange(days), *by_day, np.full(days, network.altitude[station])
-        )
+        others, separations = (np.broadcast_to(array, (days, array.size)) for array in (others, separations))
+        altitude = np.full(days, network.altitude[station])
+        around = Neighbourhoods.find(network, scores, np.arange(days), others, separations, altitude)
         mean, variance = dependence.gaussian_root(around)
         errors[row], explained[row] = (scores[station] - mean) / np.sqrt(variance), 1 - variance
     observed = ~np.isnan(errors)

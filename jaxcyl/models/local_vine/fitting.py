@@ -116,5 +116,6 @@ class _VineFitter:
         fitted = Dependence(params, start.families, scaling, limits, converged, NO_MEMORY, sandwich, start.clic)
         if settings.error_memory and settings.margins.autoregression:
             lags = len(self.stations.margins.shared.impulse_response())
-            return replace(fitted, memory=estimate_memory(self.network, self.stations.scores, fitted, lags))
+            of_innovations = np.where(self.stations.restarts, np.nan, self.stations.scores)
+            return replace(fitted, memory=estimate_memory(self.network, of_innovations, fitted, lags))
         return fitted

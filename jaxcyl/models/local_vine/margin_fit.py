@@ -1,10 +1,14 @@
-"""Maximum likelihood for the margins, with the stations taken as independent."""
+"""The margins: seasonal means by least squares, then maximum likelihood with the stations taken as independent.
+
+The likelihood sees only days with all their lags. Means fitted to it would each catch a different part of the weather
+when gaps are scattered, and kriging would take that for differences between the stations.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -16,9 +20,12 @@ from jaxcyl.models.local_vine.margins import (
     Margins,
     Series,
     Shared,
+    is_sparse,
     log_likelihoods,
     normal_scores,
+    restart_days,
     with_lags,
+    without_memory,
 )
 from jaxcyl.models.local_vine.settings import Sampler
 
@@ -32,31 +39,43 @@ _RIDGE = 1e-8
 class _LeastSquares(NamedTuple):
     mean: Float[np.ndarray, "stations terms"]
     sd: Float[np.ndarray, " stations"]
-    ridge: Float[np.ndarray, "stations coefficients"]
-    """Precisions that hold a thin record's season near `mean`."""
+    normal_matrix: Float[np.ndarray, "stations terms terms"]
 
 
 @dataclass(frozen=True)
 class MarginFit:
-    """The optimum as a correction to least squares, in each station's own standard deviations."""
+    """`series` and `correction` are relative to the seasonal mean, in each station's own standard deviations."""
 
-    start: _LeastSquares
+    least_squares: _LeastSquares
     series: Series
+    observed: Bool[np.ndarray, "stations days"]
     correction: Margins
     converged: bool
 
     @property
     def margins(self) -> Margins:
-        station, sd = self.correction.station, self.start.sd[:, None]
-        natural = np.column_stack([self.start.mean + sd * station[:, :-1], np.log(sd) + station[:, -1:]])
+        station, sd = self.correction.station, self.least_squares.sd[:, None]
+        natural = np.column_stack([self.least_squares.mean, np.log(sd) + station[:, -1:]])
         return Margins(np.where(self.series.counted.any(axis=1)[:, None], natural, np.nan), self.correction.shared)
 
+    @cached_property
+    def restarts(self) -> Bool[np.ndarray, " days"]:
+        return restart_days(self.observed, len(self.correction.shared.atanh_partial))
+
     def scores(self, correction: Margins | None = None) -> Cells:
-        return np.asarray(normal_scores(correction or self.correction, self.series))
+        """What the vines are fitted to: the innovations' scores, and in sparse data the restarts' too."""
+        scores = np.array(normal_scores(correction or self.correction, self.series))
+        if is_sparse(self.observed, self.restarts):
+            scores[:, self.restarts] = self.restart_scores(correction)
+        return scores
+
+    def restart_scores(self, correction: Margins | None = None) -> Float[np.ndarray, "stations restarts"]:
+        margins = without_memory(correction or self.correction)
+        return np.asarray(normal_scores(margins, self.series._replace(counted=self.observed)))[:, self.restarts]
 
     def evaluate(self, correction: Margins) -> tuple[Cells, Margins]:
         """Each cell's log-likelihood, and the gradient of the penalised negative total."""
-        (_, cells), gradient = jax.device_get(_objective(correction, self.series, self.start.ridge))
+        (_, cells), gradient = jax.device_get(_objective(correction, self.series))
         return cells, gradient
 
 
@@ -69,34 +88,29 @@ def well_determined(observed: Bool[np.ndarray, "stations days"], basis: Basis) -
 
 def fit_margins(values: Cells, basis: Basis, order: int, sampler: Sampler) -> MarginFit:
     observed = ~np.isnan(values)
-    start = _least_squares(values, basis)
-    anomalies = np.nan_to_num(values - start.mean @ basis.T) / start.sd[:, None]
-    series = Series(anomalies, with_lags(observed, order), basis)
+    season = _least_squares(values, basis)
+    series = Series(
+        np.nan_to_num(values - season.mean @ basis.T) / season.sd[:, None], with_lags(observed, order), basis
+    )
     shared = Shared(_partial_autocorrelations(series, order), np.zeros(basis[0, SCALE_TERMS].shape), 0.0, _LOG_DF_MEAN)
-    station = np.zeros(start.ridge.shape)
-    station[:, -1] = -np.log(shared.anomaly_sd) - 0.1
-    station_axes, shared_axes = _whitening(series, shared, start.ridge)
-    on_device = jax.device_put((series, start.ridge))
+    start = np.r_[np.full(len(values), -np.log(shared.anomaly_sd) - 0.1), shared.vector()]
+    units, on_device = _rough_standard_errors(series, shared), jax.device_put(series)
 
     def margins_at(whitened: np.ndarray) -> Margins:
-        own, common = whitened[: station.size].reshape(station.shape), whitened[station.size :]
-        moved = Shared.of(shared.vector() + shared_axes * common, order)
-        return Margins(station + np.einsum("sij,sj->si", station_axes, own), moved)
+        log_scale, common = np.split(start + units * whitened, [len(values)])
+        return Margins(np.column_stack([np.zeros(season.mean.shape), log_scale]), Shared.of(common, order))
 
     def objective(whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (value, _), gradient = jax.device_get(_objective(margins_at(whitened), *on_device))
-        own = np.einsum("sij,si->sj", station_axes, gradient.station)
-        return value, np.r_[own.ravel(), shared_axes * gradient.shared.vector()]
+        (value, _), gradient = jax.device_get(_objective(margins_at(whitened), on_device))
+        return value, units * np.r_[gradient.station[:, -1], gradient.shared.vector()]
 
-    origin = np.zeros(station.size + len(shared_axes))
-    found = minimise_stepwise(objective, origin, sampler.tolerance, sampler.max_steps)
-    return MarginFit(start, series, margins_at(found.position), bool(found.converged))
+    found = minimise_stepwise(objective, np.zeros(len(start)), sampler.tolerance, sampler.max_steps)
+    return MarginFit(season, series, observed, margins_at(found.position), bool(found.converged))
 
 
-def _penalised(margins: Margins, series: Series, ridge: Array) -> tuple[Float[Array, ""], Array]:
+def _penalised(margins: Margins, series: Series) -> tuple[Float[Array, ""], Array]:
     cells = log_likelihoods(margins, series)
-    penalty = jnp.sum(ridge * margins.station**2) + ((margins.shared.log_df - _LOG_DF_MEAN) / _LOG_DF_SD) ** 2
-    return penalty / 2 - cells.sum(), cells
+    return ((margins.shared.log_df - _LOG_DF_MEAN) / _LOG_DF_SD) ** 2 / 2 - cells.sum(), cells
 
 
 _objective = serial_kernel(jax.value_and_grad(_penalised, has_aux=True))
@@ -124,9 +138,7 @@ def _least_squares(values: Cells, basis: Basis) -> _LeastSquares:
     noise = np.median(sd[full]) ** 2
     ridge[~full, 1:] = noise / (mean[full, 1:].var(axis=0) + noise / 1000)
     mean, sd = solve(ridge, np.r_[0, mean[full, 1:].mean(axis=0)])
-    ridge = np.column_stack([ridge, np.zeros(len(ridge))])
-    ridge[~observed.any(axis=1)] = 1
-    return _LeastSquares(mean, sd, ridge)
+    return _LeastSquares(mean, sd, gram + ridge[..., None] * identity)
 
 
 def _partial_autocorrelations(series: Series, order: int) -> Float[np.ndarray, " order"]:
@@ -137,13 +149,8 @@ def _partial_autocorrelations(series: Series, order: int) -> Float[np.ndarray, "
     return np.arctanh(np.clip(partial, -0.99, 0.99))
 
 
-def _whitening(series: Series, shared: Shared, ridge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rough standard errors, from the information of a Gaussian autoregression."""
-    lags = enumerate(shared.autoregression, 1)
-    filtered = series.basis - sum(weight * np.roll(series.basis, lag, axis=0) for lag, weight in lags)
-    counts = series.counted.sum(axis=1)
-    information = (ridge[..., None] + _RIDGE) * np.eye(ridge.shape[1])
-    information[:, :-1, :-1] += _gram(series.counted, filtered) * shared.anomaly_sd**2
-    information[:, -1, -1] += 1.5 * counts
+def _rough_standard_errors(series: Series, shared: Shared) -> Float[np.ndarray, " _"]:
+    """Of the stations' log scales and the shared parameters, from the information in one value."""
+    counts = np.maximum(series.counted.sum(axis=1), 1)
     per_value = np.r_[np.cosh(shared.atanh_partial) ** -2, np.full(len(shared.scale_season), 1.5), 0.5, 0.01]
-    return np.linalg.inv(np.linalg.cholesky(information)).mT, 1 / np.sqrt(per_value * counts.sum())
+    return 1 / np.sqrt(np.r_[1.5 * counts, per_value * counts.sum()])

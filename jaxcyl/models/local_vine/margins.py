@@ -108,12 +108,21 @@ def normal_scores(margins: Margins, series: Series) -> Float[Array, "stations da
     return jnp.where(series.counted, jnp.clip(scores, -_MOST_SCORE, _MOST_SCORE), jnp.nan)
 
 
-def restart_scores(margins: Margins, values: Cells, basis: Float[np.ndarray, "days terms"]) -> Cells:
-    """The scores of the anomalies themselves, for days whose lags are missing."""
+def restart_days(observed: Bool[np.ndarray, "stations days"], order: int) -> Bool[np.ndarray, " days"]:
+    """The days on which most observed stations lack a lag: the first ones, and those after a common gap."""
+    return 2 * with_lags(observed, order).sum(axis=0) < observed.sum(axis=0)
+
+
+def is_sparse(observed: Bool[np.ndarray, "stations days"], restarts: Bool[np.ndarray, " days"]) -> bool:
+    """Whether so many days restart that the vines cannot do without them."""
+    return bool(4 * restarts.sum() > observed.any(axis=0).sum())
+
+
+def without_memory(margins: Margins) -> Margins:
+    """The margins whose innovations are these margins' anomalies, with the same law of X."""
     station, shared = margins.station.copy(), margins.shared
     station[:, -1] += np.log(shared.anomaly_sd)
-    without_memory = Margins(station, shared._replace(atanh_partial=np.zeros_like(shared.atanh_partial)))
-    return np.asarray(normal_scores(without_memory, Series(np.nan_to_num(values), ~np.isnan(values), basis)))
+    return Margins(station, shared._replace(atanh_partial=np.zeros_like(shared.atanh_partial)))
 
 
 def _errors(margins: Margins, series: Series) -> tuple[Array, Array]:

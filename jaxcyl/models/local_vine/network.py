@@ -99,7 +99,7 @@ class Network:
 def harmonics(days: Float[np.ndarray, " days"], settings: Settings) -> Float[np.ndarray, "days terms"]:
     """1, sin ωt, cos ωt, sin 2ωt, ..."""
     angles = 2 * np.pi * np.outer(days / settings.margins.period, np.arange(1, settings.margins.harmonics + 1))
-    waves = np.stack([np.sin(angles), np.cos(angles)], axis=-1).reshape(len(days), -1)
+    waves = np.stack([np.sin(angles), np.cos(angles)], axis=-1).reshape(len(days), 2 * angles.shape[1])
     return np.column_stack([np.ones(len(days)), waves])
 
 

@@ -47,7 +47,8 @@ def _evaluate_block(params: Params, block: Block, families: Families) -> tuple[A
     terms, pull_back = jax.vjp(
         lambda params, scores: block_log_density(params, block._replace(scores=scores), families), params, block.scores
     )
-    return terms, *pull_back(np.ones(terms.shape))
+    gradient, by_score = pull_back(np.ones(terms.shape))
+    return terms, gradient, by_score
 
 
 def compile_ahead(families: Families) -> None:

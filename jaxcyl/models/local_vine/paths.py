@@ -118,8 +118,10 @@ class Paths:
         )
         # Where the neighbours explain nothing, the error is the innovation itself, which has no memory.
         share = np.clip((1 - self.dependence.gaussian_root(around)[1]) / memory.explained, 0, 1)
-        # A restart draws the whole anomaly's error, which the memory would have narrowed.
-        narrowing = np.where(restarts, variance_ratio(memory, shared.impulse_response()), 1)
+        # A restart draws the whole anomaly's error, which the memory narrows, unless the vines were fitted to restarts.
+        narrowing = np.where(
+            restarts & (not self.stations.sparse), variance_ratio(memory, shared.impulse_response()), 1
+        )
         return _Days(
             quantiles=self.dependence.root_quantiles(around),
             scale=np.exp(basis[:, SCALE_TERMS] @ shared.scale_season) * np.where(restarts, shared.anomaly_sd, 1),

@@ -33,13 +33,17 @@ def summarise(paths: Paths, targets: Targets, observed: Float[np.ndarray, " rows
 
 
 def draw(paths: Paths, targets: Targets, seed: list[int], count: int) -> Draws:
-    """Independent paths. Different sites are independent given the stations."""
+    """Independent paths, in batches of `paths` at most. Different sites are independent given the stations."""
+    size, coefficients = min(count, paths.network.settings.paths), paths.stations.margins.station.shape[1]
 
-    def noise(number: int, piece: Piece) -> Noise:
-        shape = len(piece.step), len(piece.sites.station), paths.stations.margins.station.shape[1], count
-        return Noise.independent(np.random.default_rng([*seed, number]), paths.dependence.memory, *shape)
+    def batch(first: int) -> Draws:
+        def noise(number: int, piece: Piece) -> Noise:
+            rng, shape = np.random.default_rng([*seed, first, number]), (len(piece.step), len(piece.sites.station))
+            return Noise.independent(rng, paths.dependence.memory, *shape, coefficients, size)
 
-    return _over_pieces(paths, targets, noise, lambda _, draws: draws, count)
+        return _over_pieces(paths, targets, noise, lambda _, draws: draws, size)
+
+    return np.hstack([batch(first) for first in range(0, count, size)])[:, :count]
 
 
 def _over_pieces(

@@ -95,7 +95,8 @@ def prepare(observations: Observations, settings: Settings | None = None) -> Pro
     if network.separations.max() <= 1e-12 * abs(panel.coordinates).max():
         raise InputError(f"{rows.table.source}: all stations are at one place. Check the coordinate columns.")
     unused = [key for key in ("direction", "covariate") if getattr(columns, key)]
-    return Problem(panel, network, warnings + [f"local_vine does not use data.{key}." for key in unused])
+    warnings += [f"local_vine does not use data.{key}." for key in unused]
+    return Problem(panel, network, warnings + _outlier_warnings(panel))
 
 
 def _least_days(settings: Settings) -> int:
@@ -143,6 +144,18 @@ def _usable_stations(rows: Observations, settings: Settings) -> tuple[Panel, np.
             + f" The times are {panel.calendar.spacing} apart. Add stations, or lower model.margins.autoregression."
         )
     return panel if kept.all() else Panel.of(rows), altitude[kept], warnings
+
+
+def _outlier_warnings(panel: Panel) -> list[str]:
+    """Heavy-tailed margins would absorb a code such as -999 without complaint."""
+    rows = panel.rows
+    low, high = np.nanquantile(panel.matrix(rows.value), [0.05, 0.95], axis=0)[:, panel.station]
+    far = np.flatnonzero(abs(rows.value - (low + high) / 2) > 10 * (high - low))
+    return [
+        f"{len(far):,} values lie far from the rest of their station's, the first in row {rows.index[row] + 1} "
+        f"({rows.value[row]:g}). If that stands for a missing value, list it under data.missing."
+        for row in far[:1]
+    ]
 
 
 def listed(names: np.ndarray) -> str:

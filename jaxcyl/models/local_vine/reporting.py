@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcyl.models.contract import Report
-from jaxcyl.models.local_vine.density import Data, edge_parameters, tree_of_edges
+from jaxcyl.models.local_vine.density import MOST_LOG_DF, Data, edge_parameters, tree_of_edges
 from jaxcyl.models.local_vine.dependence import Dependence
 from jaxcyl.models.local_vine.edges import MIN_EDGE_DAYS, edge_days
 from jaxcyl.models.local_vine.estimates import Covariance, margin_estimates, vine_estimates
@@ -46,7 +46,7 @@ def make_report(
         "converged": stations.converged and dependence.converged,
         "margins_converged": stations.converged,
         "vines_converged": dependence.converged,
-        "values_without_lags": int(np.sum(np.isnan(stations.scores) & ~np.isnan(stations.values))),
+        "values_without_scores": int(np.sum(np.isnan(stations.scores) & ~np.isnan(stations.values))),
         "restart_days": int(stations.restarts.sum()),
     }
     headline = [
@@ -64,7 +64,7 @@ def _tree_table(dependence: Dependence, data: Data) -> pd.DataFrame:
     for tree, (name, clic) in enumerate(zip(names, dependence.clic_by_tree, strict=True)):
         edges = informative & (tree_of_edges(len(names)) == tree)[:, None]
         taus = np.zeros(1) if name == "independence" else np.tanh(atanh_tau[edges])
-        df = 2 + np.exp(np.median(log_df[edges])) if name == "student_t" else np.nan
+        df = 2 + np.exp(min(np.median(log_df[edges]), MOST_LOG_DF)) if name == "student_t" else np.nan
         line = {"tree": tree + 1, "family": name, "edges": edges.sum(), "tau": taus.mean()}
         line |= {"tau_lowest": taus.min(), "tau_highest": taus.max(), "df": df}
         lines.append(line | {f"clic_{candidate}": value for candidate, value in clic.items()})
@@ -102,6 +102,11 @@ def _margin_warnings(network: Network, stations: Stations) -> list[str]:
         warnings.append(
             f"The records of {listed(thin)} are too thin to fix their seasons. They serve as neighbours, but their "
             "margins are not kriged to new sites."
+        )
+    if stations.sparse:
+        warnings.append(
+            f"On {stations.restarts.sum():,} days most stations lack an earlier day that the autoregression needs, so "
+            "the vines are fitted to those days' anomalies. A lower model.margins.autoregression needs fewer."
         )
     covariates = ["altitude", *reversed(network.columns.coordinates)]
     unused = [covariates[index] for index in stations.kriging.unused_covariates if index or network.columns.altitude]

@@ -31,14 +31,14 @@ class Settings(base.Settings):
     """The `model` section."""
 
     name: Literal["local_vine"] = "local_vine"
-    neighbours: int = Field(6, ge=1, le=20)
+    neighbours: int = Field(4, ge=1, le=20)
     families: tuple[Family, ...] = Field(("student_t",), min_length=1)
     tree_families: dict[int, Family] = Field(default_factory=dict)
     weights: Literal["overlap", "equal"] = "overlap"
     margins: MarginSettings = MarginSettings()
     compare_gaussian: bool = True
     error_memory: bool = True
-    paths: int = Field(1000, ge=100, le=20_000, multiple_of=2)
+    paths: int = Field(1000, ge=100, le=5000, multiple_of=2)
     quantiles: tuple[Annotated[float, Field(gt=0, lt=1)], ...] = ()
 
     @model_validator(mode="after")

@@ -85,7 +85,7 @@ def _write_stations(stations: Stations) -> xr.Dataset:
             "value": (("station", "step"), stations.values),
             "score": (("station", "step"), stations.scores),
             "restarts": ("step", stations.restarts),
-            "restart_score": (("station", "restart"), stations.restart_scores),
+            "guide": (("station", "step"), stations.guides),
             "anchor": ("station", stations.anchors),
             "coefficients": (("station", "coefficient"), stations.margins.station),
             "shared": ("shared_parameter", stations.margins.shared.vector()),
@@ -101,7 +101,7 @@ def _read_stations(group: xr.Dataset, kriging: xr.Dataset, order: int) -> Statio
         converged=bool(group.attrs["converged"]),
         scores=group["score"].to_numpy(),
         restarts=group["restarts"].to_numpy(),
-        restart_scores=group["restart_score"].to_numpy(),
+        guides=group["guide"].to_numpy(),
         anchors=group["anchor"].to_numpy(),
         kriging=Kriging.from_dataset(kriging),
     )

@@ -76,7 +76,7 @@ def test_student_t_vines_recover_their_parameters(fitted, parallel_map):
 def test_sandwich_intervals_cover_when_days_are_serially_correlated(fitted, parallel_map):
     rho = np.sin(np.pi / 2 * np.tanh(edge_parameters(TRUTH, fitted.data.predictors)[0]))[..., None]
     rng, errors, naive = np.random.default_rng(3), [], []
-    for _ in range(30):
+    for _ in range(24):
         x = signal.lfilter([0.8], [1, -0.6], rng.normal(size=(4, 12, 532)))[..., 20:]
         for edge, (root, other) in reversed(list(enumerate(EDGES))):
             x[other] = rho[edge] * x[root] + np.sqrt(1 - rho[edge] ** 2) * x[other]

@@ -29,6 +29,14 @@ def test_gaps_and_thin_records_are_handled(series, fit_to, centre, run):
     assert abs(predicted.value_mean - run.predict(centre).value_mean)[130:135].max() < 1.5
 
 
+def test_a_third_of_the_values_may_be_missing(series, fit_to, fitted):
+    table = series.assign(value=series.value.mask(np.random.default_rng(0).random(4800) < 0.35))
+    fit = fit_to(table)
+    assert any("fitted to those days' anomalies" in warning for warning in fit.report().warnings)
+    assert np.std(fit.stations.margins.station - fitted.stations.margins.station) < 0.15
+    np.testing.assert_allclose(fit.params.tau[:, 0], fitted.params.tau[:, 0], atol=0.1)
+
+
 def test_the_fit_is_the_same_in_other_units_and_offsets(series, fit_to):
     moved = series.assign(x=series.x * 1000, y=series.y * 1000 + 5e6, value=series.value * 1e-4 + 100)
     first, second = fit_to(series), fit_to(moved)
@@ -109,6 +117,15 @@ def test_bad_data_are_refused(series, problem_of, change, options, message):
         problem_of(change(series), **options)
 
 
+def test_an_undeclared_missing_code_gets_a_warning(series, problem_of):
+    table = series.assign(value=series.value.mask(series.index.isin([500, 900]), -999))
+    assert (
+        "2 values lie far from the rest of their station's, the first in row 501 (-999)"
+        in problem_of(table).warnings[0]
+    )
+    assert problem_of(table, {"missing": [-999]}).warnings == []
+
+
 def test_folds_that_leave_too_few_stations_are_refused(series, problem_of):
     with pytest.raises(InputError, match="would have 2 stations"):
         problem_of(series).check_training_rows(800, "validate.folds")
@@ -118,7 +135,7 @@ def test_folds_that_leave_too_few_stations_are_refused(series, problem_of):
     ("model", "simulate", "message"),
     [
         ({"families": ["claton"]}, {}, "Did you mean 'clayton'"),
-        ({"tree_families": {7: "frank"}}, {}, "the trees are 1 to 6"),
+        ({"tree_families": {7: "frank"}}, {}, "the trees are 1 to 4"),
         ({}, {"ar": [0.7, 0.4]}, "not a stationary"),
         ({}, {"copula": "gaussian", "df": 4}, "df does not apply"),
     ],

@@ -11,6 +11,7 @@ from jaxcyl.errors import InputError
 from jaxcyl.models import local_vine
 from jaxcyl.models.local_vine.dependence import LEVELS, ErrorMemory, Neighbourhoods
 from jaxcyl.models.local_vine.error_memory import NO_MEMORY, coloured, estimate_memory
+from jaxcyl.models.local_vine.margins import Margins
 
 SUMMARIES = ["value_mean", "value_sd", "value_lower", "value_q0.1", "value_median", "value_upper"]
 
@@ -44,7 +45,8 @@ def test_a_row_does_not_depend_on_the_other_rows(run, whole_series):
 
 
 def test_sample_paths_agree_with_the_summaries_and_have_a_memory(run, centre, whole_series):
-    paths = run.sample(centre, seed=1).pivot(index="draw", columns="row", values="value").to_numpy()
+    paths = run.sample(centre, 1100, seed=1).pivot(index="draw", columns="row", values="value").to_numpy()
+    assert len(np.unique(paths[:, 0])) == 1100
     standard = (paths - whole_series.value_mean.to_numpy()) / whole_series.value_sd.to_numpy()
     assert abs(standard.mean()) < 0.06
     assert standard.std() == pytest.approx(1, abs=0.05)
@@ -97,6 +99,14 @@ def test_a_fitted_station_keeps_its_values_and_has_its_gaps_filled(run, series):
     assert (gaps.value_sd < twin.value_sd).all()
 
 
+def test_a_day_after_a_gap_still_guides_predictions(fitted):
+    scores, guides = fitted.stations.scores, fitted.stations.guides
+    np.testing.assert_array_equal(np.isnan(guides), np.isnan(fitted.stations.values))
+    np.testing.assert_allclose(guides[~np.isnan(scores)], scores[~np.isnan(scores)])
+    station, day = np.nonzero(np.isnan(scores[:, 3:]) & ~np.isnan(guides[:, 3:]))
+    assert np.corrcoef(guides[station, day + 3], np.nanmean(scores[:, day + 3], axis=0))[0, 1] > 0.7
+
+
 def test_forecasts_widen_to_the_climate(run, centre, whole_series):
     days = pd.concat([centre] * 3).assign(date=["2011-02-05", "2011-02-09", "2031-02-09"])
     predicted = run.predict(days)
@@ -104,6 +114,15 @@ def test_forecasts_widen_to_the_climate(run, centre, whole_series):
     assert whole_series.value_sd.iloc[-1] < predicted.value_sd.iloc[0] < predicted.value_sd.iloc[1]
     # The simulated anomalies have a standard deviation of 2.6 in February.
     assert 2.3 < predicted.value_sd.iloc[2] < 3.3
+
+
+def test_a_long_memory_is_warmed_up_and_warned_of(fitted, centre):
+    station, shared = fitted.stations.margins
+    margins = Margins(station, shared._replace(atanh_partial=np.arctanh([0.995, 0, 0])))
+    slow = replace(fitted, stations=replace(fitted.stations, margins=margins))
+    late, early = (local_vine.predict(fit, centre.assign(date="2031-01-01")).value_sd.item() for fit in (slow, fitted))
+    assert late / early == pytest.approx(margins.shared.anomaly_sd / shared.anomaly_sd, rel=0.25)
+    assert any("close to a unit root" in warning for warning in slow.report().warnings)
 
 
 def test_awkward_sites_are_flagged_or_refused(run, centre):
