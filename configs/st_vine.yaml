@@ -16,6 +16,7 @@ output: out/st_vine
 simulate:
   sites: 60
   times: 120
+  range: 0.3
 
 model:
   name: st_vine

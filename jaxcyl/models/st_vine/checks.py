@@ -59,7 +59,8 @@ def data_warnings(layout: Layout, values: Float[np.ndarray, "steps stations"]) -
     if counts.max() > _MOST_TIED * len(seen):
         warnings.append(
             f"{counts.max() / len(seen):.0%} of the values equal {levels[counts.argmax()]:g}. The model is for "
-            "continuous values, so its intervals will be poor near there."
+            "continuous values: intervals will be poor, and a parametric margin can put the means far off. "
+            "model.margins.family: empirical copes best."
         )
     return warnings + _twin_warnings(layout)
 
@@ -74,5 +75,5 @@ def _twin_warnings(layout: Layout) -> list[str]:
     first, second = layout.names[nearest[twins[0]]]
     return [
         f"{len(twins)} stations lie within {apart[twins, 1].max():.2g} {layout.unit} of another, such as {first} and "
-        f"{second}. Validation flatters where one is held out and the other is not; a column of folds can join them."
+        f"{second}. Unless such twins share a fold, as those at one place do, they flatter validation."
     ]

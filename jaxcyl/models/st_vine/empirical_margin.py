@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array
 from scipy import special
 
@@ -25,10 +26,13 @@ class Empirical(Family):
 
     def score(self, value: Array, parameters: Array) -> Array:
         above, gap = value[..., None] - parameters[..., :-1], jnp.diff(parameters, axis=-1)
-        # A tied value lies in the middle of its flat stretch, as with mid-ranks.
-        passed = jnp.where(gap > 0, jnp.clip(above / jnp.where(gap > 0, gap, 1), 0, 1), (jnp.sign(above) + 1) / 2)
+        passed = jnp.clip(above / jnp.where(gap > 0, gap, 1), 0, 1)
+        first, last = (
+            _SCORES[0] + _STEP * jnp.where(gap > 0, passed, flat).sum(axis=-1) for flat in (above > 0, above >= 0)
+        )
+        # A tied value takes the middle of its probabilities, as with mid-ranks.
         outside = (value > parameters[..., -1]) * 1.0 - (value < parameters[..., 0])
-        return _SCORES[0] + _STEP * passed.sum(axis=-1) + 5 * outside
+        return ndtri((ndtr(first) + ndtr(last)) / 2) + 5 * outside
 
     def log_prob(self, value: Array, parameters: Array) -> Array:
         """There is no density, so this adds nothing to a pseudo-likelihood."""
@@ -40,15 +44,18 @@ class Empirical(Family):
         lower, upper = parameters[series, below], parameters[series, below + 1]
         return lower + (position - below) * (upper - lower)
 
+    def logs_level(self, known: Parameters) -> bool:
+        return is_ratio_scale(*_moments(known))
+
     def coefficients(self, known: Parameters) -> np.ndarray:
         mean, sd = _moments(known)
-        return np.column_stack([np.log(mean) if is_ratio_scale(mean, sd) else mean, np.log(sd)])
+        return np.column_stack([np.log(mean) if self.logs_level(known) else mean, np.log(sd)])
 
     def from_coefficients(self, coefficients: np.ndarray, known: Parameters) -> np.ndarray:
         """The stations' average shape, with the given mean and standard deviation."""
         mean, sd = _moments(known)
         shape = np.mean((known - mean[:, None]) / sd[:, None], axis=0)
-        level = np.exp(coefficients[:, :1]) if is_ratio_scale(mean, sd) else coefficients[:, :1]
+        level = np.exp(coefficients[:, :1]) if self.logs_level(known) else coefficients[:, :1]
         return np.maximum(level + np.exp(coefficients[:, 1:]) * shape, 0 if known.min() >= 0 else -np.inf)
 
 

@@ -17,12 +17,10 @@ from jaxcyl.models.st_vine.altitude import estimate_altitude_scale
 from jaxcyl.models.st_vine.correlogram import MAX_TAU, Bin, Correlogram, Pairs, make_bins
 from jaxcyl.models.st_vine.dependence import Dependence, with_independence
 from jaxcyl.models.st_vine.first_tree import CovariateCopula, SpaceTimeCopula, TauCopulas, period_bounds
-from jaxcyl.models.st_vine.layout import Layout
+from jaxcyl.models.st_vine.layout import Cells, Layout
 from jaxcyl.models.st_vine.neighbourhoods import Pool
 from jaxcyl.models.st_vine.settings import Sampler
 from jaxcyl.models.st_vine.upper_estimation import Centres, calibrate, with_upper_vine
-
-Cells = Float[np.ndarray, "steps stations"]
 
 MIN_NEIGHBOURHOODS = 20
 _INDEPENDENCE = TauCopulas(np.int32(0), np.int32(0), 0.0, DEFAULT_DF)

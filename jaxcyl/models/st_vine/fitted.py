@@ -30,7 +30,9 @@ _DEFAULT_DRAWS = 100
 class Fit(contract.Fit):
     state: State
 
-    statuses: ClassVar[Mapping[str, str]] = STATUSES
+    statuses: ClassVar[Mapping[str, str]] = STATUSES | {
+        "outside_support": "have a value that their margin rules out, so there is no mean log score"
+    }
 
     @classmethod
     def from_groups(cls, groups: Mapping[str, xr.Dataset]) -> Self:
@@ -69,23 +71,27 @@ class Fit(contract.Fit):
         return contract.Predictive(None, draw(key, self.state, sites, _DEFAULT_DRAWS if draws is None else draws, True))
 
     def log_predictive(self, observations: Observations) -> Float[np.ndarray, " rows"] | None:
-        if not self._has_density:
-            return None
-        parts = conditionals(self.state, observations)
-        return np.concatenate([part.log_prob(observations.value[rows]) for rows, part in parts])
+        scores = self._assess(observations).scores
+        return -scores["log_score"] if "log_score" in scores else None
 
     def assess(self, key: Key, held_out: Observations) -> contract.Assessment:
-        tables, crps, log_score = [], [], []
-        for rows, part in conditionals(self.state, held_out):
-            tables.append(summarise(part))
-            crps.append(part.crps(held_out.value[rows]))
-            log_score += [-part.log_prob(held_out.value[rows])] if self._has_density else []
-        scores = {name: np.concatenate(parts) for name, parts in (("crps", crps), ("log_score", log_score)) if parts}
-        return contract.Assessment(pd.concat(tables, ignore_index=True), contract.Predictive(None, None), scores)
+        return self._assess(held_out)
 
-    @property
-    def _has_density(self) -> bool:
-        return self.state.margins.name != "empirical"
+    def _assess(self, held_out: Observations) -> contract.Assessment:
+        state, observed, parts = self.state, held_out.value, []
+        positive = observed
+        if state.margins.family.positive:
+            positive = np.where(
+                observed == 0, np.min(state.values, where=state.values > 0, initial=np.inf) / 2, observed
+            )
+        for rows, part in conditionals(state, held_out):
+            parts.append(table := summarise(part).assign(crps=part.crps(observed[rows])))
+            if state.margins.has_density:
+                table["log_score"] = -part.log_prob(positive[rows])
+                table.loc[table.log_score == np.inf, "status"] = "outside_support"
+        table = pd.concat(parts, ignore_index=True)
+        scores = {name: table.pop(name).to_numpy() for name in ("crps", "log_score") if name in table}
+        return contract.Assessment(table, contract.Predictive(None, None), scores)
 
 
 def predict(

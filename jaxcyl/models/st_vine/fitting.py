@@ -11,12 +11,13 @@ from jaxcyl.arrays import Key
 from jaxcyl.copulas import CVine
 from jaxcyl.errors import InputError
 from jaxcyl.inference.runtime import Progress, no_progress, require_float64, side_by_side, spread_over_cores
-from jaxcyl.models.st_vine.conditional import compile_ahead
 from jaxcyl.models.st_vine.dependence import with_independence
 from jaxcyl.models.st_vine.estimation import Estimation
 from jaxcyl.models.st_vine.fitted import Fit
+from jaxcyl.models.st_vine.layout import Cells
 from jaxcyl.models.st_vine.margins import Margins
-from jaxcyl.models.st_vine.problem import Cells, Problem, fit_margins
+from jaxcyl.models.st_vine.problem import Problem, fit_margins
+from jaxcyl.models.st_vine.score_distributions import compile_ahead
 from jaxcyl.models.st_vine.settings import Sampler
 from jaxcyl.models.st_vine.state import State
 from jaxcyl.spatial.variogram import Covariance
@@ -43,7 +44,8 @@ def fit(
     if dependence_from is not None:
         return Fit(estimate(progress))
     edges, families = len(CVine.edges(layout.members, layout.trees)[0]), with_independence(layout.settings.families)
-    return Fit(side_by_side([estimate, lambda _: compile_ahead(layout.members, edges, families)], progress)[0])
+    ahead = partial(compile_ahead, layout.members, edges, families, layout.settings.calibrate)
+    return Fit(side_by_side([estimate, lambda _: ahead()], progress)[0])
 
 
 def _estimate(

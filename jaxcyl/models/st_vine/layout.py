@@ -13,11 +13,13 @@ from jaxcyl.data.panel import Panel
 from jaxcyl.data.times import Calendar
 from jaxcyl.errors import InputError
 from jaxcyl.models.st_vine.margins import MARGIN_FAMILIES
-from jaxcyl.models.st_vine.places import Places
+from jaxcyl.models.st_vine.places import Places, spread_evenly
 from jaxcyl.models.st_vine.seasons import DAYS_PER_YEAR, Waves, yearly_waves
 from jaxcyl.models.st_vine.settings import Settings
 from jaxcyl.spatial.grid import grid_over
 from jaxcyl.spatial.neighbours import interpolate
+
+Cells = Float[np.ndarray, "steps stations"]
 
 _DEFAULT_LAGS = 4
 
@@ -68,7 +70,14 @@ class Layout:
 
     @cached_property
     def max_distance(self) -> float:
-        return self.settings.max_distance or self.places.diagonal / 3
+        """By default a third of the diagonal, or more if stations must reach further for their neighbours."""
+        places, diagonal = self.places, self.places.diagonal
+        if self.settings.max_distance or not diagonal:
+            return self.settings.max_distance or 0.0
+        furthest = places[spread_evenly(len(places), 500)].nearest(places, self.settings.neighbours + 1, unit=diagonal)[
+            0
+        ][:, -1]
+        return max(diagonal / 3, 1.25 * float(np.quantile(furthest, 0.9)))
 
     def station_at(self, sites: Panel) -> Int[np.ndarray, " sites"]:
         """For each site, the station that it is, or -1. It must have that station's place, and its name if any."""
@@ -104,7 +113,7 @@ class Layout:
                 + ". Give coordinates in the same unit."
             )
 
-    def grid(self, cells: int, covariates: Float[np.ndarray, "steps stations"] | None) -> pd.DataFrame:
+    def grid(self, cells: int, covariates: Cells | None) -> pd.DataFrame:
         """A grid at the last time, with altitude and covariate interpolated from the stations."""
         columns, projection = self.columns, self.places.projection
         stations = projection.to_unit(self.places.coordinates)

@@ -44,6 +44,10 @@ class Family(abc.ABC):
     def quantile(self, score: Float[np.ndarray, "... series"], parameters: Parameters) -> np.ndarray:
         """The value with this normal score."""
 
+    def logs_level(self, known: Parameters) -> bool:
+        """Whether these margins differ by factors, so that their first coefficient is a logarithm."""
+        return self.positive
+
     @abc.abstractmethod
     def coefficients(self, known: Parameters) -> Float[np.ndarray, "series k"]:
         """The parameters on a scale fit for regression, the margin's level first."""
@@ -81,13 +85,16 @@ class Gev(Family):
         loc, scale, shape = parameters.T
         return loc + scale * special.boxcox(-1 / special.log_ndtr(score), shape)
 
+    def logs_level(self, known: Parameters) -> bool:
+        return is_ratio_scale(known[:, 0], known[:, 1])
+
     def coefficients(self, known: Parameters) -> np.ndarray:
         loc, scale, shape = known.T
-        return np.column_stack([np.log(loc) if is_ratio_scale(loc, scale) else loc, np.log(scale), shape])
+        return np.column_stack([np.log(loc) if self.logs_level(known) else loc, np.log(scale), shape])
 
     def from_coefficients(self, coefficients: np.ndarray, known: Parameters) -> np.ndarray:
         level, log_scale, shape = coefficients.T
-        loc = np.exp(level) if is_ratio_scale(known[:, 0], known[:, 1]) else level
+        loc = np.exp(level) if self.logs_level(known) else level
         return np.column_stack([loc, np.exp(log_scale), shape.clip(*GEV_SHAPES)])
 
 

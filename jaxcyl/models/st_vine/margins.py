@@ -61,6 +61,10 @@ class Margins:
         return ~np.isnan(self.parameters[:, 0])
 
     @property
+    def has_density(self) -> bool:
+        return self.name != "empirical"
+
+    @property
     def seasonal(self) -> bool:
         return self.season.shape[1] > 1
 
@@ -77,10 +81,6 @@ class Margins:
         parameters, season = self.parameters.copy(), self.season.copy()
         parameters[chosen], season[chosen] = others.parameters, others.season
         return replace(self, parameters=parameters, season=season)
-
-    def narrowed(self, factor: float) -> Self:
-        """The margins that take a score z to the value which these give for factor · z."""
-        return replace(self, season=np.column_stack([factor * self.season[:, 0], self.season[:, 1:]]))
 
     def overall_quantile(self, score: float | Float[np.ndarray, "... 1"]) -> Float[np.ndarray, "... series"]:
         """Of all seasons together."""

@@ -6,23 +6,31 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from jaxcyl.models.st_vine.level_error import LevelError
 from jaxcyl.models.st_vine.margins import Margins
 from jaxcyl.models.st_vine.places import Places
+from jaxcyl.models.st_vine.seasons import DAYS_PER_YEAR, yearly_waves
 from jaxcyl.spatial.kriging import Kriging
 from jaxcyl.spatial.variogram import Covariance
 
 _IDW_STATIONS = 9
 _LEEWAY = 0.25
 """Regressors and coefficients may leave the stations' range by this share of it."""
+_NEAR, _FAR = 1e-30, 1e6
+"""Pivots this far below or above the values make an error purely a factor, or purely a term."""
 _CHECKED_SCORES = np.array([[-1.0], [0.0], [1.0]])
 
 
 class Guess(NamedTuple):
     margins: Margins
-    shift_sd: Float[np.ndarray, " sites"]
-    """The margin's error, as the standard deviation of a shift of its normal scores."""
+    error: LevelError
+    extrapolated: Bool[np.ndarray, " sites"]
+
+    @classmethod
+    def exact(cls, margins: Margins) -> Self:
+        return cls(margins, LevelError.none(len(margins.parameters)), np.zeros(len(margins.parameters), bool))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,14 +57,15 @@ class Interpolation:
         return {use: cls(method, stations[known], *margins, kept.get(use)) for use, margins in uses.items()}
 
     def at(self, sites: Places, covariate: Margins | None = None) -> Guess:
+        given = self._regressors(sites, covariate)
+        regressors = _within(given, self._regressors(self.stations, self.covariate), _LEEWAY)
         if self.method != "kriging":
-            return Guess(self._weighted(sites), np.zeros(len(sites)))
-        regressors = _within(self._regressors(sites, covariate), self.kriging.covariates, _LEEWAY)
+            beyond = (regressors[:, 0] != given[:, 0]) & (self.method == "lm_idw")
+            return Guess.exact(self._weighted(sites))._replace(extrapolated=beyond)
         mean, variance = self.kriging.predict(sites.coordinates, regressors)
-        margins = self._from(mean)
-        # Over a year, each wave's mean square is 1/2.
-        of_season = variance[:, self._coefficients.shape[1] + 1 :].sum(axis=1) / 2
-        return Guess(margins, np.sqrt(self._shift_factor * variance[:, 0] + of_season) / margins.season[:, 0])
+        error = self._unit_error.at(np.zeros(len(sites), int))
+        error = error._replace(sd=error.sd * np.sqrt(variance[:, 0]))
+        return Guess(self._from(mean), error, (regressors != given).any(axis=1))
 
     @cached_property
     def _coefficients(self) -> Float[np.ndarray, "stations k"]:
@@ -85,14 +94,23 @@ class Interpolation:
         return Margins.of(known.name, parameters, _within(season, known.season, 0) if known.seasonal else None)
 
     @cached_property
-    def _shift_factor(self) -> float:
-        """The squared shift of scores per unit of the level's kriging variance, from leaving each station out."""
-        left_out, scores = self.kriging.leave_one_out(), _CHECKED_SCORES
-        own, guess = self.margins.overall_quantile, self._from(left_out.mean).overall_quantile
-        slope = (own(scores + 0.5) - own(scores - 0.5) + guess(scores + 0.5) - guess(scores - 0.5)) / 2
-        shift = np.divide(own(scores) - guess(scores), slope, out=np.zeros_like(slope), where=slope > 0)
-        variance = left_out.variance[:, 0]
-        return float(np.mean(np.divide(np.mean(shift**2, axis=0), variance, out=variance * 0, where=variance > 0)))
+    def _unit_error(self) -> LevelError:
+        """The error at a kriging variance of 1 in the level, from the quantiles of each station left out in turn."""
+        known, left_out = self.margins, self.kriging.leave_one_out()
+        months = yearly_waves(np.arange(12) * DAYS_PER_YEAR / 12, known.season.shape[1] // 2)[:, None, None]
+        own, guess = (margins.on(months).quantile(_CHECKED_SCORES) for margins in (known, self._from(left_out.mean)))
+        spread = (
+            float(np.median(np.ptp(known.overall_quantile(2 * _CHECKED_SCORES), axis=0))) / 4 or abs(own).max() or 1.0
+        )
+        pivot = spread / 4 if known.family.logs_level(known.parameters) else _FAR * (abs(own).max() + spread)
+        squares, variance = (
+            np.mean((np.arcsinh(own / pivot) - np.arcsinh(guess / pivot)) ** 2, axis=(0, 1)),
+            left_out.variance[:, 0],
+        )
+        sd = np.sqrt(np.mean(np.divide(squares, variance, out=variance * 0, where=variance > 0)))
+        floor = 0 if not known.has_density and known.parameters.min() >= 0 else -np.inf
+        # On y > 0 the error is a factor all the way down.
+        return LevelError(*np.array([[sd], [pivot * (_NEAR if known.family.positive else 1)], [floor]]))
 
     def _weighted(self, sites: Places) -> Margins:
         """Gräler's two: weights 1 / distance² on the nine nearest, of the parameters or of their residuals."""

@@ -8,11 +8,11 @@ from jaxcyl.arrays import Key
 from jaxcyl.data.observations import Observations
 from jaxcyl.errors import InputError
 from jaxcyl.inference.runtime import require_float64, spread_over_cores
-from jaxcyl.models.st_vine.conditional import ScoreDistributions
 from jaxcyl.models.st_vine.margins import SCORE_LIMIT
 from jaxcyl.models.st_vine.neighbourhoods import NEVER, Neighbours, Pool
 from jaxcyl.models.st_vine.places import Places
 from jaxcyl.models.st_vine.prediction import ROWS_PER_CHUNK
+from jaxcyl.models.st_vine.score_distributions import ScoreDistributions
 from jaxcyl.models.st_vine.state import State
 from jaxcyl.models.st_vine.targets import Targets, place
 
@@ -35,9 +35,11 @@ def draw(key: Key, state: State, rows: Observations, draws: int, conditional: bo
     order = np.lexsort((rng.random(len(first)), level, cells[first, 1]))
     scores = _along(usable[first[order]], state, targets, conditional, draws, rng)
     # The error of a site's margin is the same at all of its times.
-    shift, site = rng.standard_normal((draws, len(targets.places))) * targets.shift_sd, targets.site[usable]
+    noise, site = rng.standard_normal((draws, len(targets.places))), targets.site[usable]
     margins = targets.margins[site].on(state.layout.waves(targets.step[usable]))
-    values[:, usable] = margins.quantile(scores[np.argsort(order)[cell_of_row]].T + shift[:, site])
+    values[:, usable] = targets.error.at(site).added(
+        margins.quantile(scores[np.argsort(order)[cell_of_row]].T), noise[:, site]
+    )
     return values
 
 
@@ -78,7 +80,7 @@ def _along(
                 around = dependence.around(
                     neighbours.rows(cell), known, targets.step[row], targets.covariate_score[row]
                 )
-                centres = ScoreDistributions.given(dependence, around, np.zeros(len(cell)), parallel_map)
+                centres = ScoreDistributions.given(dependence, around, parallel_map)
                 scores[cell, number] += dependence.calibration.slope * centres.at("quantile", uniform[cell, number])
     return scores
 

@@ -7,16 +7,19 @@ import pandas as pd
 
 from jaxcyl.data.observations import Observations
 from jaxcyl.inference.runtime import require_float64, spread_over_cores
-from jaxcyl.models.st_vine.conditional import BLOCK, Conditional, ScoreDistributions
+from jaxcyl.models.st_vine.conditional import Conditional
+from jaxcyl.models.st_vine.level_error import with_error
 from jaxcyl.models.st_vine.neighbourhoods import Pool
+from jaxcyl.models.st_vine.score_distributions import BLOCK, ScoreDistributions
 from jaxcyl.models.st_vine.state import State
 from jaxcyl.models.st_vine.targets import place
 
 STATUSES = {
     "missing_covariate": "lack the covariate or the altitude, and have no prediction",
     "inaccurate": "have a conditional distribution that the quadrature resolves poorly",
-    "no_neighbours": "have no observation within range in space and time, so margin and covariate alone predict them",
-    "few_neighbours": "have fewer observations within range than model.neighbours",
+    "extrapolated_margin": "have an altitude or covariate far beyond the stations', so their margin is only a bound",
+    "no_neighbours": "have no correlated observation within model.lags and model.max_distance",
+    "few_neighbours": "have too few correlated observations within model.lags and model.max_distance to fill the vine",
     "interpolated_margin": "give the covariate at too few of the fitted times, so its margin is interpolated too",
 }
 ROWS_PER_CHUNK = 100 * BLOCK
@@ -29,8 +32,7 @@ def conditionals(state: State, rows: Observations, chunk: int = ROWS_PER_CHUNK) 
     dependence = state.dependence
     pool = Pool.observed(dependence.pair, state.layout.places, state.scores)
     with spread_over_cores() as parallel_map:
-        targets, (slope, noise_sd) = place(state, rows), dependence.calibration
-        site_margins, shift_sd = targets.margins.narrowed(slope), np.hypot(targets.shift_sd, noise_sd) / slope
+        targets = place(state, rows)
         for first in range(0, len(rows), chunk):
             part = slice(first, first + chunk)
             site, step, usable = targets.site[part], targets.step[part], targets.usable[part]
@@ -38,16 +40,18 @@ def conditionals(state: State, rows: Observations, chunk: int = ROWS_PER_CHUNK) 
             around = dependence.around(
                 neighbours, neighbours.gather(state.scores, step), step, targets.covariate_score[part]
             )
-            scores = ScoreDistributions.given(dependence, around, shift_sd[site], parallel_map)
+            scores = ScoreDistributions.given(dependence, around, parallel_map, calibrated=True)
+            dated = targets.margins[site].only(usable).on(state.layout.waves(step))
+            scores, margins = with_error(scores, dated, targets.error.at(site), parallel_map)
             flags = [
                 ~usable,
                 ~(scores.error <= _QUADRATURE_TOLERANCE),
+                targets.extrapolated[site],
                 ~neighbours.found[:, 0],
                 ~neighbours.found[:, -1],
                 targets.borrowed[site],
             ]
-            margins = site_margins[site].only(usable).on(state.layout.waves(step))
-            yield part, Conditional(np.select(flags, list(STATUSES), "ok"), scores, margins)
+            yield part, Conditional(np.select(flags, list(STATUSES), "ok"), scores, margins, state.margins.has_density)
 
 
 def summarise(

@@ -5,18 +5,23 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from jaxcyl.data.observations import Observations
 from jaxcyl.data.panel import Panel, stations_of
 from jaxcyl.errors import InputError
 from jaxcyl.models.st_vine.checks import check_settings, data_warnings
 from jaxcyl.models.st_vine.correlogram import MIN_PAIRS, make_bins
-from jaxcyl.models.st_vine.layout import Layout, covariate_family, is_pooled, places_of, read_covariate, refuse_negative
+from jaxcyl.models.st_vine.layout import (
+    Cells,
+    Layout,
+    covariate_family,
+    is_pooled,
+    places_of,
+    read_covariate,
+    refuse_negative,
+)
 from jaxcyl.models.st_vine.margins import MIN_VALUES, Margins, can_have_margin, without_zeros
 from jaxcyl.models.st_vine.settings import Settings
-
-Cells = Float[np.ndarray, "steps stations"]
 
 MIN_ROWS = MIN_PAIRS
 MIN_STATIONS = 3

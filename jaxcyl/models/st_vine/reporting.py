@@ -15,7 +15,7 @@ from jaxcyl.models.st_vine.seasons import wave_names
 from jaxcyl.models.st_vine.state import State
 from jaxcyl.models.st_vine.vine import UpperVine
 
-_WEAK_TAU = 0.1
+_WEAK_TAU, _STRONG_TAU = 0.1, 0.2
 
 
 def make_report(state: State) -> Report:
@@ -122,6 +122,17 @@ def _warnings(state: State) -> list[str]:
         )
     if abs(dependence.pair.copulas.tau).max() < _WEAK_TAU:
         warnings.append("Neighbouring values are hardly correlated, so the predictions are close to the margins.")
+    layout, last = state.layout, abs(dependence.pair.copulas.tau[0, -1])
+    if last > _STRONG_TAU and layout.max_distance < layout.places.diagonal:
+        warnings.append(
+            f"Kendall's tau is still {last:.2f} where the bins end, at {layout.max_distance:.4g} {layout.unit}, "
+            "so `range` is that limit and no estimate. Raise model.max_distance if sites lack neighbours."
+        )
+    if state.covariances:
+        kriging = state.interpolations.get("value_given_covariate", state.interpolations["value"]).kriging
+        regressors = [state.layout.columns.altitude, state.layout.columns.covariate]
+        if unused := [name for index in kriging.unused_covariates if (name := regressors[index])]:
+            warnings.append(f"The stations are too few or too alike to krige their margins on {' or '.join(unused)}.")
     if dependence.covariate is not None and (thin := dependence.covariate.thin_periods):
         warnings.append(
             f"{thin} periods have under {MIN_PAIRS} rows, and take the covariate copula of the whole time. "

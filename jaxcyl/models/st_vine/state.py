@@ -5,15 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from jaxcyl.models.st_vine.dependence import Dependence
-from jaxcyl.models.st_vine.layout import Layout
+from jaxcyl.models.st_vine.layout import Cells, Layout
 from jaxcyl.models.st_vine.margins import Margins
 from jaxcyl.models.st_vine.new_margins import Interpolation
 from jaxcyl.spatial.variogram import Covariance
-
-Cells = Float[np.ndarray, "steps stations"]
 
 
 @dataclass(frozen=True, eq=False)

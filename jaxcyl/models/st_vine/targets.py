@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from jaxcyl.data.observations import Observations
 from jaxcyl.data.panel import Panel
 from jaxcyl.models.st_vine.layout import places_of, read_covariate
+from jaxcyl.models.st_vine.level_error import LevelError
 from jaxcyl.models.st_vine.margins import Margins
 from jaxcyl.models.st_vine.new_margins import Guess
 from jaxcyl.models.st_vine.places import Places
@@ -21,7 +22,8 @@ _LEAST_COVER = 0.75
 class Targets(NamedTuple):
     places: Places
     margins: Margins
-    shift_sd: Float[np.ndarray, " sites"]
+    error: LevelError
+    extrapolated: Bool[np.ndarray, " sites"]
     borrowed: Bool[np.ndarray, " sites"]
     """Whether the covariate's margin is interpolated."""
     site: Int[np.ndarray, " rows"]
@@ -72,10 +74,12 @@ def _with_own_series(
 
 
 def _margins(state: State, places: Places, station: np.ndarray, covariate: Margins | None) -> Guess:
-    margins, shift_sd = state.margins[station].only(station >= 0), np.zeros(len(places))
+    margins, error, extrapolated = Guess.exact(state.margins[station].only(station >= 0))
     informed = np.zeros(len(places), bool) if covariate is None else covariate.known
     for use, wanted in (("value", ~margins.known & ~informed), ("value_given_covariate", ~margins.known & informed)):
         if wanted.any():
             guess = state.interpolations[use].at(places[wanted], None if covariate is None else covariate[wanted])
-            margins, shift_sd[wanted] = margins.replaced(wanted, guess.margins), guess.shift_sd
-    return Guess(margins, shift_sd)
+            margins, extrapolated[wanted] = margins.replaced(wanted, guess.margins), guess.extrapolated
+            for field, part in zip(error, guess.error, strict=True):
+                field[wanted] = part
+    return Guess(margins, error, extrapolated)

@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcyl.copulas import select_vine
 from jaxcyl.inference.runtime import ParallelMap, serial_kernel
-from jaxcyl.models.st_vine.conditional import ScoreDistributions
 from jaxcyl.models.st_vine.dependence import Calibration, Dependence
 from jaxcyl.models.st_vine.layout import Layout
+from jaxcyl.models.st_vine.score_distributions import ScoreDistributions
 from jaxcyl.models.st_vine.vine import FirstTree, Neighbourhoods, UpperVine
 
 _LEAST_SLOPE = 0.25
@@ -53,7 +53,7 @@ def calibrate(dependence: Dependence, centres: Centres, parallel_map: ParallelMa
     conditional distributions as wide as their errors. They are never sharpened.
     """
     around, observed = jax.tree.map(lambda field: field[..., centres.used], (centres.around, centres.scores))
-    nodes, weights, _ = ScoreDistributions.given(dependence, around, np.zeros(len(observed)), parallel_map).quadrature()
+    nodes, weights, _ = ScoreDistributions.given(dependence, around, parallel_map).quadrature()
     mean = np.sum(weights * nodes, axis=0)
     variance = np.mean(np.sum(weights * (nodes - mean) ** 2, axis=0))
     slope = np.clip(mean @ observed / (mean @ mean), _LEAST_SLOPE, 1) if np.ptp(mean) > 1e-6 else 1.0

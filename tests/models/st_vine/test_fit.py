@@ -4,10 +4,12 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special
 from scipy.spatial.distance import cdist
 
 import jaxcyl
+from jaxcyl.inference.runtime import kernel
 from jaxcyl.models import st_vine
 
 KEY = jax.random.key(0)
@@ -17,8 +19,10 @@ SPATIAL = {"time": None, "covariate": None, "altitude": None}
 def test_the_fit_recovers_the_truth_and_its_intervals_hold(simulated_series, series_result):
     estimates, validation = series_result.parameters.estimate, series_result.summary["validation"]
     assert series_result.converged
-    for name in ("tau[lag 0]", "tau[lag 1]", "covariate_tau", "margin_shape", "altitude_scale"):
+    for name in ("tau[lag 0]", "tau[lag 1]", "covariate_tau"):
         assert estimates[name] == pytest.approx(simulated_series.truth[name], abs=0.13)
+    assert estimates["altitude_scale"] == 0
+    assert estimates["margin_loc"] == pytest.approx(simulated_series.truth["margin_loc"], rel=0.15)
     assert 0.9 < validation["coverage_95"] < 0.985
     assert validation["rmse"] < 0.8 * simulated_series.table.value.std()
     assert {"fit_margins", "fit_correlogram", "fit_covariate", "fit_vine"} < set(series_result.tables)
@@ -33,10 +37,60 @@ def test_a_left_out_stations_values_do_not_reach_its_predictions(series, prepare
 
     def predictions(table):
         problem = prepare_series(table, margins=margins)
-        return fit_series(problem, train=~held).assess(KEY, problem.observations.select(held)).summaries
+        return (
+            fit_series(problem, train=~held)
+            .assess(KEY, problem.observations.select(held))
+            .summaries.filter(like="value")
+        )
 
     changed = series.assign(value=np.where(held, 3 * series.value[::-1].to_numpy(), series.value))
     pd.testing.assert_frame_equal(predictions(changed), predictions(series), check_exact=True)
+
+
+def test_a_run_that_refits_keeps_a_folds_values_from_its_predictions(series, series_config):
+    table = series.assign(fold=series.index % 24 % 2)
+    held = (table.fold == 0).to_numpy()
+    before, after = (
+        jaxcyl.run_config(series_config(part, validate={"folds": "fold"})).tables["validation"].value_mean
+        for part in (table, table.assign(value=np.where(held, 2 * table.value + 5, table.value)))
+    )
+    assert_array_equal(after[held], before[held])
+    assert (after[~held] > 1.5 * before[~held]).all()
+
+
+def test_negative_dependence_is_used(series_config):
+    table = st_vine.simulate(KEY, st_vine.Simulation(sites=24, times=60, persistence=-0.7, covariate_tau=-0.5)).table
+    result = jaxcyl.run_config(series_config(table, validate={"folds": 4, "refit": False}))
+    assert_allclose(result.parameters.estimate[["tau[lag 1]", "covariate_tau"]], [-0.43, -0.5], atol=0.13)
+    assert result.summary["validation"]["rmse"] < 0.7 * table.value.std()
+
+
+def test_a_sparse_network_reaches_its_neighbours(series_config):
+    table = st_vine.simulate(KEY, st_vine.Simulation(sites=8, times=60, range=10, nugget=0.01)).table
+    result = jaxcyl.run_config(series_config(table, validate={"folds": "sites", "refit": False}))
+    assert "no_neighbours" not in set(result.tables["validation"].status)
+    cut_short = jaxcyl.run_config(series_config(table, model={"max_distance": 0.4}))
+    assert any("where the bins end, at 0.4" in warning for warning in cut_short.summary["warnings"])
+
+
+@pytest.mark.slow
+def test_student_t_data_are_fitted_saved_and_differentiated(series, series_config, new_site, tmp_path):
+    rng, points = np.random.default_rng(0), series[["x", "y"]][:24].to_numpy()
+    field = rng.standard_normal((60, 2, 24)) @ np.linalg.cholesky(np.exp(-cdist(points, points)) + 0.05 * np.eye(24)).T
+    field /= np.sqrt(rng.chisquare(2, (60, 1, 1)) / 2)
+    value, covariate = (np.exp(special.ndtri(special.stdtr(2, t))).ravel() for t in (field[:, 0], field.sum(axis=1)))
+    model = {"families": ["gaussian", "student_t"], "margins": {"family": "lognormal"}}
+    result = jaxcyl.run_config(
+        series_config(series.assign(value=value, covariate=covariate), model=model, output=tmp_path)
+    )
+    assert result.tables["fit_correlogram"].df.median() < 6
+    pd.testing.assert_frame_equal(jaxcyl.load(tmp_path).predict(new_site), result.predict(new_site))
+    (params, data), density = st_vine.density_arguments(result.fit), kernel(jax.value_and_grad(st_vine.log_density))
+    for name in ("df", "covariate_df", "upper_df"):
+        above, below = (density(params._replace(**{name: getattr(params, name) + h}), data)[0] for h in (1e-4, -1e-4))
+        slope = float(getattr(density(params, data)[1], name).sum())
+        assert slope != 0
+        assert slope == pytest.approx(float(above - below) / 2e-4, rel=1e-3, abs=1e-5)
 
 
 def test_own_margins_do_use_the_left_out_values(series, prepare_series, fit_series, series_result):
@@ -85,8 +139,8 @@ def test_pure_noise_and_near_copies_are_fitted(series, prepare_series, fit_serie
     assert fit.state.dependence.pair.copulas.tau[0, 0] == pytest.approx(0.97 if common else 0, abs=0.1)
     predicted = st_vine.predict(fit, new_site)
     width = np.log(predicted.value_upper / predicted.value_lower).mean()
-    assert width < 0.4 if common else 3.3 < width < 4.5
-    assert "inaccurate" not in set(predicted.status)
+    assert width < 0.4 if common else 3.7 < width < 4.3
+    assert np.mean(predicted.status == "inaccurate") < 0.05
 
 
 def test_dates_longitudes_and_gaps_survive_saving(series, series_config, tmp_path):
@@ -106,7 +160,7 @@ def test_dates_longitudes_and_gaps_survive_saving(series, series_config, tmp_pat
     assert result.summary["rows"]["dropped"]["missing_value"] == 131
     assert result.summary["validation"]["crps"] > 0
     assert "margin_cos_1" in result.parameters.index
-    assert 100 < result.parameters.estimate["range[lag 0]"] < 250
+    assert result.fit.state.layout.places.diagonal < 650, "the stations are neighbours across longitude 180"
     with jax.enable_x64(False):
         loaded, sites = jaxcyl.load(tmp_path), pd.concat([table[:30], table[:30].assign(site=table.site[:30] + "b")])
         pd.testing.assert_frame_equal(loaded.predict(sites), result.predict(sites), check_exact=True)

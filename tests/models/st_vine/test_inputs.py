@@ -72,6 +72,22 @@ def test_twins_zeros_and_ties_are_fitted_with_a_warning(series, prepare_series, 
     ).all()
 
 
+def test_zeros_are_scored_as_they_are_fitted_and_impossible_values_are_counted(series, series_config):
+    table, validate = series.assign(value=series.value.mask(series.index % 200 == 0, 0)), {"folds": 3, "refit": False}
+    result = jaxcyl.run_config(series_config(table, model={"margins": {"family": "lognormal"}}, validate=validate))
+    assert result.summary["validation"]["log_score"] > 0
+    table = series.assign(value=series.value.mask(series.site == "S001", series.value - 1000))
+    result = jaxcyl.run_config(series_config(table, model={"margins": {"at_new_sites": "idw"}}, validate=validate))
+    assert any("status outside_support" in warning for warning in result.summary["warnings"])
+
+
+def test_an_empirical_margin_counts_its_ties_as_not_exceeding(series, prepare_series, fit_series):
+    table = series.assign(value=(series.value - series.value.median()).clip(0))
+    fit = fit_series(prepare_series(table, margins={"family": "empirical", "pooled": True}))
+    found = st_vine.distribution(fit, table[:96])
+    assert np.allclose(found.exceedance(0), found.exceedance(1e-9), atol=1e-6)
+
+
 def test_new_sites_that_cannot_be_meant_are_refused(series, series_config, series_result, new_site):
     with pytest.raises(InputError, match="Give coordinates in the same unit"):
         series_result.predict(new_site.assign(x=500.0, y=500.0))

@@ -78,6 +78,12 @@ def test_the_empirical_margin_gives_mid_ranks_and_stays_above_zero():
     assert quantiles[-1] > values.max()
 
 
+def test_a_tie_at_the_minimum_takes_its_mid_rank():
+    values = np.random.default_rng(0).standard_normal(400).clip(0)
+    score = fitted("empirical", values[None]).on(NO_WAVES).observed_scores(np.zeros(1))
+    assert special.ndtr(score[0]) == pytest.approx(float(np.mean(values == 0)) / 2, abs=0.02)
+
+
 def test_a_seasonal_margin_is_the_lognormal_with_a_moving_mean():
     days = np.arange(730.0)
     mean, waves = 2 + 0.5 * np.cos(2 * np.pi * days / 365.25), yearly_waves(days, 1)
@@ -131,9 +137,9 @@ def test_kriged_margins_know_their_error():
         level = 3 - places.altitude / 2000 + factor @ rng.standard_normal(200)
         truth = Margins.of("lognormal", np.column_stack([level, 0.5 + 0.01 * rng.standard_normal(200)]))
         guess = Interpolation("kriging", places[known], truth[known]).at(places[new])
-        shift = (level[new] - guess.margins.parameters[:, 0]) / 0.5
-        assert shift.std() < 0.8 * level.std() / 0.5
-        standardised.append(shift / guess.shift_sd)
+        shift = level[new] - guess.margins.parameters[:, 0]
+        assert shift.std() < 0.8 * level.std()
+        standardised.append(shift / guess.error.sd)
     # Range and nugget are taken as known, which at 80 stations makes the errors a tenth larger than stated.
     assert 0.9 < np.std(standardised) < 1.2
 
@@ -147,5 +153,6 @@ def test_every_family_is_interpolated_to_a_valid_margin_even_far_away(name, meth
     guess = Interpolation(method, stations, fitted(name, series)).at(sites)
     quantiles = guess.margins.overall_quantile(np.linspace(-2, 2, 9)[:, None])
     assert (np.diff(quantiles, axis=0) > 0).all()
-    assert np.isfinite(guess.shift_sd).all()
+    assert np.isfinite(guess.error.sd).all()
+    assert guess.extrapolated.tolist() == [False, method != "idw"]
     assert quantiles[4, 0] == pytest.approx(np.exp(2.5), rel=0.25)

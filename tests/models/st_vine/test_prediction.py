@@ -42,7 +42,8 @@ def all_gaussian(fit, tau, correlation, calibration):
 
 
 @pytest.mark.parametrize(
-    ("strongest", "calibration"), [(0.7, Calibration()), (0.97, Calibration()), (0.7, Calibration(0.9, 0.3))]
+    ("strongest", "calibration"),
+    [(0.7, Calibration()), (0.97, Calibration()), (0.7, Calibration(0.9, 0.3)), (0.7, Calibration(0.25, 1.0))],
 )
 @pytest.mark.parametrize("at_station", [True, False])
 def test_an_all_gaussian_vine_gives_the_gaussian_conditional(
@@ -54,7 +55,7 @@ def test_an_all_gaussian_vine_gives_the_gaussian_conditional(
     fit = all_gaussian(fit_series(problem, dependence_from=series_result.fit), tau, upper, calibration)
     state, sites = fit.state, series[series.site == "S002"] if at_station else new_site
     targets = place(state, fit.read_sites(sites))
-    assert (targets.shift_sd[0] == 0) == at_station
+    assert (targets.error.sd[0] == 0) == at_station
 
     step, dependence = targets.step, state.dependence
     near = Pool.observed(dependence.pair, state.layout.places, state.scores).strongest(
@@ -72,7 +73,7 @@ def test_an_all_gaussian_vine_gives_the_gaussian_conditional(
         mean[row] = weights @ [targets.covariate_score[row], *state.scores[t - near.lag[row], near.station[row]]]
         sd[row] = np.sqrt(1 - weights @ rho)
     (level, spread), (slope, noise_sd) = targets.margins.parameters[0], calibration
-    sd = np.sqrt((slope * sd) ** 2 + noise_sd**2 + targets.shift_sd[0] ** 2)
+    sd = np.sqrt((slope * sd) ** 2 + noise_sd**2 + (targets.error.sd[0] / spread) ** 2)
     expected = stats.lognorm(spread * sd, scale=np.exp(level + spread * slope * mean))
 
     found, levels = st_vine.distribution(fit, sites), np.array([[0.001], [0.025], [0.5], [0.9]])
@@ -82,7 +83,7 @@ def test_an_all_gaussian_vine_gives_the_gaussian_conditional(
     assert_allclose(found.exceedance(value), 0.2, atol=1e-4)
     assert_allclose(found.log_prob(value), expected.logpdf(value), atol=1e-3)
     exact = scoringrules.crps_lognormal(value, level + spread * slope * mean, spread * sd, backend="numpy")
-    assert_allclose(found.crps(value), exact, rtol=0.01)
+    assert_allclose(found.crps(value), exact, rtol=0.005)
 
 
 def test_the_fitted_predictive_density_integrates_to_its_cdf_and_mean(series_result, new_site):
@@ -93,6 +94,25 @@ def test_the_fitted_predictive_density_integrates_to_its_cdf_and_mean(series_res
     assert_allclose(np.trapezoid(density * grid, grid, axis=0), found.mean, rtol=1e-3)
     assert_allclose(np.trapezoid(density[:200], grid[:200], axis=0), found.cdf(grid[199]), atol=2e-3)
     assert_array_equal(found.cdf([[-1e6], [1e9]]).round(9), [[0] * 4, [1] * 4])
+
+
+@pytest.mark.parametrize(("offset", "sign"), [(200, 1), (0, 1), (-200, -1)])
+def test_levels_that_differ_by_more_than_a_stations_spread_give_sound_means(
+    series, prepare_series, fit_series, offset, sign
+):
+    level = offset + 30 * np.random.default_rng(0).standard_normal(24)
+    table = series.assign(value=sign * series.value + np.tile(level, 60))
+    problem = prepare_series(table)
+    full, parts = fit_series(problem), []
+    for fold in range(4):
+        held = problem.panel.station % 4 == fold
+        found = fit_series(problem, train=~held, dependence_from=full).assess(KEY, problem.observations.select(held))
+        parts.append(found.summaries.assign(observed=table.value[held].to_numpy(), **found.scores))
+    found = pd.concat(parts)
+    assert np.sqrt(np.mean((found.value_mean - found.observed) ** 2)) < 1.3 * table.value.std()
+    assert found.observed.between(found.value_lower, found.value_upper).mean() > 0.87
+    assert np.isfinite(found.log_score).all()
+    assert "inaccurate" not in set(found.status)
 
 
 def test_tables_hold_the_requested_quantiles_and_exceedances(series_result, new_site):
