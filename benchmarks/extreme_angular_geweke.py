@@ -26,7 +26,7 @@ from jaxcyl.spatial.covariance import JITTER, MAX_SMOOTHNESS, Correlation
 
 SMALL = model.Simulation(sites=10, years=12, gaps=0.15)
 PRIORS = {
-    "location": {"intercept": (-1, 1), "slope_sd": 0.5, "sill": (0.2, 1.5), "range": (0.1, 1)},
+    "location": {"intercept": (-30, 30), "slope_sd": 0.5, "sill": (0.2, 1.5), "range": (0.1, 1)},
     "scale": {"intercept": (0.5, 1.2), "sill": (0.01, 0.08), "range": (0.1, 1)},
     "shape": {"intercept": (-0.1, 0.1), "sill": (0.002, 0.015), "range": (0.1, 1)},
     "direction": {"intercept_sd": 0.7, "slope_sd": 0.8, "anisotropy_sd": 0.4, "range": (0.1, 0.8)},
@@ -196,7 +196,7 @@ def changes(data: Data, replicates: int, wrong_prior: NormalPrior | None = None)
         lines.append(
             pd.Series(statistics({name: value[0] for name, value in trace.items()}, drawn)) - pd.Series(before)
         )
-        rates.append({name: trace[name].mean() for name in ("acceptance_rate", "mirror_rate")})
+        rates.append({name: trace[name].mean() for name in ("acceptance_rate", "mirror_rate", "failed")})
     table = pd.DataFrame(lines)
     moved = table.loc[:, table.std() > 1e-9]
     return moved.mean(skipna=False) / moved.sem(), pd.DataFrame(rates).mean()

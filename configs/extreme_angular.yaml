@@ -24,7 +24,8 @@ model:
   scale_link: identity          # as in the simulation; the default is log
   cos_mean: "1"                 # covariates, and the terms location, scale, shape and q(p)
   sin_mean: shape
-  covariance: exponential       # or powered_exponential or matern; or one for each process
+  covariance:                   # for all processes; add location, scale, shape or direction to set one apart
+    family: exponential         # or powered_exponential or matern
   return_periods: [20, 100]
   # maxima: {start_month: 10, completeness: 0.9}    # take yearly maxima from daily or hourly records
 

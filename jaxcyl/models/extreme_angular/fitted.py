@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, Self
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -80,9 +81,12 @@ class Fit(contract.Fit):
         return found.get("log", np.full(len(observations), np.nan))
 
     def assess(self, key: Key, held_out: Observations) -> contract.Assessment:
+        # Scores pair draws at fixed lags, where evenly spread noise is not independent.
+        shuffled = np.random.default_rng(np.asarray(jax.random.key_data(key))).permutation(self._predictor.count)
+
         def of_block(block: Block) -> dict[str, np.ndarray]:
             layers = {"value_draws": block.values, "direction_draws": block.directions}
-            draws = {name: layer.draws[:, : self._predictor.count] for name, layer in layers.items() if layer}
+            draws = {name: layer.draws[:, shuffled] for name, layer in layers.items() if layer}
             return outputs.responses(block, self.columns) | draws | {"log_score": -_log_predictive(block, held_out)}
 
         placed = place(self.layout, held_out)

@@ -18,7 +18,7 @@ from jaxcyl.models.extreme_angular.sampler.sweep import sweep
 from jaxcyl.models.extreme_angular.sampler.tuning import Tuner, start
 from jaxcyl.models.extreme_angular.settings import Sampler
 
-_STATISTICS = ("acceptance_rate", "diverging", "step_size", "n_steps", "mirror_rate")
+_STATISTICS = ("acceptance_rate", "diverging", "step_size", "n_steps", "mirror_rate", "failed")
 _DEPENDENCE = ("_sill", "_range", "_smoothness", "_nugget", "_tau", "_rho")
 
 

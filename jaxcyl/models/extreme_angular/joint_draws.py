@@ -13,10 +13,10 @@ from jaxcyl.models.contract import Predictive
 from jaxcyl.models.extreme_angular import kriging
 from jaxcyl.models.extreme_angular.density import gev_of
 from jaxcyl.models.extreme_angular.kriging import Arrays, Network, Places
+from jaxcyl.models.extreme_angular.layout import straight_distances
 from jaxcyl.models.extreme_angular.predictor import Predictor
 from jaxcyl.models.extreme_angular.sites import Placed
 from jaxcyl.spatial.covariance import JITTER, cholesky, one_of
-from jaxcyl.spatial.distances import distances
 
 MAX_PLACES = 4000
 
@@ -35,7 +35,7 @@ def joint_draws(key: Key, predictor: Predictor, placed: Placed, draws: int | Non
     responses = {name: np.full((len(chosen), len(placed.place)), np.nan) for name in ("direction", "value")}
     _, first, occasion = np.unique(placed.labels[rows], return_index=True, return_inverse=True)
     years, conditioned = placed.year[rows[first]], predictor.conditioned(placed)[rows[first]]
-    apart = distances(placed.coordinates, placed.coordinates, layout.columns.geographic)
+    apart = straight_distances(placed.coordinates, placed.coordinates, layout.columns.geographic)
     shared = jax.device_put((predictor.network, Places.of(layout, placed, np.arange(places)), apart))
     posterior = jax.device_get(predictor.draws)
     with one_blas_thread():
@@ -46,6 +46,12 @@ def joint_draws(key: Key, predictor: Predictor, placed: Placed, draws: int | Non
             draw = {name: values[number] for name, values in posterior.items()}
             for name, drawn in _one_draw(draw, noise, *shared, placed.place[rows], occasion, year).items():
                 responses[name][line, rows] = drawn
+    for name, drawn in responses.items():
+        if getattr(layout.columns, name) and np.isnan(drawn[:, rows]).any():
+            raise InputError(
+                "predict.draws: the places' covariance is singular to rounding. Use fewer or more distant places, "
+                "or fit with a nugget."
+            )
     return Predictive(*(drawn if getattr(layout.columns, name) else None for name, drawn in responses.items()))
 
 
@@ -60,10 +66,11 @@ def _one_draw(
     occasion: Array,
     year: Array,
 ) -> Arrays:
-    same, responses, fields = jnp.eye(len(apart), dtype=bool), {}, None
+    diagonal, responses, fields = jnp.eye(len(apart), dtype=bool), {}, None
+    same = diagonal | ((places.station[:, None] == places.station[None]) & (places.station[None] >= 0))
 
     def root(correlations: Array, white: Array) -> Float[Array, "places places"]:
-        return cholesky(correlations - white.T @ white + JITTER * same)
+        return cholesky(correlations - white.T @ white + JITTER * diagonal)
 
     def scatter(index: Array, white: Array) -> Float[Array, " places"]:
         among = one_of(network.correlations[:3], index, "between", draw["covariance"][index, 1:], apart, same)

@@ -13,12 +13,18 @@ from jaxcyl.data.formula import formula_columns
 from jaxcyl.models.extreme_angular.settings import Settings
 from jaxcyl.models.extreme_angular.terms import FIELDS, MEANS, Term, split_formula
 from jaxcyl.spatial.covariance import Correlation
-from jaxcyl.spatial.distances import distances
+from jaxcyl.spatial.distances import EARTH_RADIUS_KM, distances
 from jaxcyl.spatial.mesh import Points
 from jaxcyl.spatial.projection import Projection
 
 SAME_PLACE = 1e-6
 """Sites closer than this share of the network's diameter are at one place."""
+
+
+def straight_distances(first: Points, second: Points, geographic: bool) -> Float[np.ndarray, "first second"]:
+    """Chords of the globe in km: along great circles the smooth correlations are not positive definite."""
+    apart = distances(first, second, geographic)
+    return 2 * EARTH_RADIUS_KM * np.sin(apart / (2 * EARTH_RADIUS_KM)) if geographic else apart
 
 
 def formulas_of(settings: Settings, columns: Columns) -> dict[str, str]:
@@ -90,7 +96,7 @@ class Layout:
         }
 
     def distances_to(self, coordinates: Points) -> Float[np.ndarray, "sites new"]:
-        return distances(self.coordinates, coordinates, self.columns.geographic)
+        return straight_distances(self.coordinates, coordinates, self.columns.geographic)
 
     def correlation(self, process: str) -> Correlation:
         return getattr(self.settings.covariance, process).correlation

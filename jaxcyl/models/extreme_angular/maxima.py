@@ -49,13 +49,14 @@ def block_maxima(rows: Observations, maxima: Maxima) -> Observations:
 def _coverage(records: pd.DataFrame, start_month: int) -> np.ndarray:
     """For each row, the share of its station's year that has values.
 
-    A year's step is the median gap between its rows, and at most a day, so a station may change from
-    daily to hourly records. Extra reports within one step count once.
+    A day counts in full if it has as many values as its station's days usually have rows in that month.
+    So reports may come at uneven hours, and a station may change from daily to hourly records.
     """
-    blocks = [records.station, records.year]
-    gaps = records.second.sort_values().groupby(blocks).diff()
-    step = gaps.groupby(blocks).transform("median").fillna(_DAY).clip(upper=_DAY).sort_index()
-    filled = (records.second // step).where(records.value.notna()).groupby(blocks).transform("nunique")
+    day = (records.second // _DAY).rename("day")
+    days = records.value.groupby([records.station, records.year, day]).agg(["size", "count"]).reset_index()
+    month = days.day.to_numpy().astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
+    usual = days["size"].groupby([days.station, month]).transform("median")
+    filled = (days["count"] / usual).clip(upper=1).groupby([days.station, days.year]).sum()
     first_month = ((records.year.to_numpy() - 1970) * 12 + start_month - 1).astype("datetime64[M]")
-    seconds = ((first_month + 12).astype("datetime64[s]") - first_month.astype("datetime64[s]")).astype(np.int64)
-    return (filled * step).to_numpy() / seconds
+    length = ((first_month + 12).astype("datetime64[D]") - first_month.astype("datetime64[D]")).astype(np.int64)
+    return filled.reindex(pd.MultiIndex.from_frame(records[["station", "year"]])).to_numpy() / length

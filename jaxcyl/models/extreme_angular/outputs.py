@@ -11,6 +11,7 @@ from jaxcyl.models.extreme_angular import sites
 from jaxcyl.models.extreme_angular.posterior import DRAW
 from jaxcyl.models.extreme_angular.predictive import MAX_SHAPE_IN_MEAN, Directions
 from jaxcyl.models.extreme_angular.predictor import Block, Predictor
+from jaxcyl.models.extreme_angular.settings import MAX_DENSITY_POINTS
 from jaxcyl.models.extreme_angular.sites import Placed
 
 STATUSES = {
@@ -19,7 +20,6 @@ STATUSES = {
     "unknown_year": "have a year without fitted directions, so their direction is unconditional",
     "extrapolated": "lie far from all stations, where predictions are rough",
 }
-MAX_DENSITY_POINTS = 720
 _HEAVY_SHARE = 0.01
 
 

@@ -81,8 +81,7 @@ class Predictor:
         padded, uniforms = np.resize(rows, _ROWS_PER_PLACE * self._places), even_uniforms(self.count)
         chosen, place = np.unique(placed.place[padded], return_inverse=True)
         places = kriging.Places.of(self.layout, placed, np.resize(chosen, self._places))
-        given = placed.year[padded]
-        year = np.where(np.isin(given, self.fitted_years), given, self.other_years(uniforms[6, :, None]))
+        year = np.where(self.conditioned(placed)[padded], placed.year[padded], self.other_years(uniforms[6, :, None]))
         year = np.full_like(year, -1) if marginal else year
         found = jax.device_get(kriging.pointwise(self.draws, ndtri(uniforms[:3].T), self.network, places, place, year))
         for start in range(0, len(rows), _ROWS):

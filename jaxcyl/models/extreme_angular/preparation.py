@@ -9,7 +9,8 @@ import pandas as pd
 
 from jaxcyl.data.columns import Columns
 from jaxcyl.data.observations import Observations, dropped_in_words
-from jaxcyl.data.panel import Panel
+from jaxcyl.data.panel import Panel, stations_of
+from jaxcyl.data.times import Calendar
 from jaxcyl.errors import InputError
 from jaxcyl.models.extreme_angular.layout import SAME_PLACE, Layout, covariate_keys, formulas_of
 from jaxcyl.models.extreme_angular.maxima import block_maxima, years_of
@@ -18,10 +19,10 @@ from jaxcyl.models.extreme_angular.settings import Covariance, Settings
 from jaxcyl.models.extreme_angular.terms import FIELDS, MEANS, split_formula, term_name
 
 MAX_SITES = 2000
-_MANY_SITES = 400
+_MANY_SITES, _STUCK_FROM = 400, 5
 _SETTINGS_OF_LAYER = {
     "value": (*FIELDS, "scale_link", "return_periods", *(f"priors.{name}" for name in FIELDS)),
-    "direction": ("cos_mean", "sin_mean", "unconditional", "density_points", "priors.direction"),
+    "direction": ("cos_mean", "sin_mean", "unconditional", "grid_year", "density_points", "priors.direction"),
 }
 
 
@@ -29,14 +30,18 @@ def prepare(observations: Observations, settings: Settings | None = None) -> Pro
     """Check the rows, take block maxima if asked to, and drop and count the rows that cannot be used."""
     settings, columns = settings or Settings(), observations.columns
     keys = _check_columns(settings, columns)
-    rows, calms = _usable_rows(observations, settings, keys)
-    panel = Panel.of(rows)
+    everyone = _stations(observations)
+    known = everyone.station_covariates(keys)
+    rows = observations.drop(known.isna().any(axis=1).to_numpy()[everyone.station], "missing_covariate")
+    rows, calms = _usable_rows(rows, settings)
+    panel = _stations(rows)
     years, year = np.unique(years_of(rows, settings.maxima), return_inverse=True)
     rows.refuse_any(
         pd.DataFrame({"station": panel.station, "year": year}).duplicated().to_numpy(),
         str(columns.time),
         "is in the same year as an earlier row of its site. Keep one maximum a year, or add `maxima: {}` under "
-        "model to take them from daily or hourly records",
+        "model to take them from daily or hourly records. For maxima of winters, add `maxima: {start_month: 10, "
+        "completeness: 0}`",
     )
     if len(panel.names) > MAX_SITES:
         raise InputError(
@@ -44,9 +49,14 @@ def prepare(observations: Observations, settings: Settings | None = None) -> Pro
             f"allow {MAX_SITES:,}. Fit regions separately, or thin the sites."
         )
     first_rows = rows.index[np.unique(panel.station, return_index=True)[1]] + 1
-    covariates = _station_covariates(observations, panel, keys)
+    covariates = known.iloc[everyone.station[np.searchsorted(observations.index, first_rows - 1)]].reset_index(
+        drop=True
+    )
     layout = Layout(settings, columns, panel.names, panel.coordinates, covariates, first_rows, years)
     _refuse_shared_places(rows, layout, panel.station)
+    _refuse_stuck_stations(rows, panel)
+    if settings.grid_year is not None and settings.grid_year not in years:
+        raise InputError(f"model.grid_year: {settings.grid_year} has no data. Choose from {years[0]} to {years[-1]}.")
     problem = Problem(rows, layout, panel.station, year, list(_warnings(rows, layout, calms)))
     problem.data()
     return problem
@@ -70,18 +80,17 @@ def _check_columns(settings: Settings, columns: Columns) -> dict[str, str]:
     return keys
 
 
-def _station_covariates(given: Observations, used: Panel, keys: dict[str, str]) -> pd.DataFrame:
-    """From all of a station's rows, since the row that holds a covariate may have been dropped."""
-    panel = Panel.of(given)
-    stations = panel.station[
-        np.searchsorted(given.index, used.rows.index[np.unique(used.station, return_index=True)[1]])
-    ]
-    return panel.station_covariates(keys).iloc[stations].reset_index(drop=True)
+def _stations(rows: Observations) -> Panel:
+    """A panel without times, since neither maxima nor uneven reports lie on a regular calendar."""
+    station, names = stations_of(rows)
+    coordinates = rows.coordinates[np.unique(station, return_index=True)[1]]
+    panel = Panel(rows, names, coordinates, Calendar(), station, np.zeros(len(rows), int))
+    # This refuses a station that moves.
+    panel.station_covariates({name: f"data.{key}" for key, name in rows.columns.coordinates.items()})
+    return panel
 
 
-def _usable_rows(rows: Observations, settings: Settings, keys: dict[str, str]) -> tuple[Observations, int]:
-    panel = Panel.of(rows)
-    rows = rows.drop(panel.station_covariates(keys).isna().any(axis=1).to_numpy()[panel.station], "missing_covariate")
+def _usable_rows(rows: Observations, settings: Settings) -> tuple[Observations, int]:
     if settings.maxima is not None and len(rows):
         rows = block_maxima(rows, settings.maxima)
     rows = rows.drop(np.isnan(rows.value) & np.isnan(rows.direction), "no_response")
@@ -94,6 +103,16 @@ def _usable_rows(rows: Observations, settings: Settings, keys: dict[str, str]) -
     # Values that can be negative are no speeds, so their zeros are no calms.
     calm = (rows.value == 0) & np.isfinite(rows.direction) & ~np.any(rows.value < 0)
     return replace(rows, direction=np.where(calm, np.nan, rows.direction)), int(calm.sum())
+
+
+def _refuse_stuck_stations(rows: Observations, panel: Panel) -> None:
+    """Their likelihood grows without bound as the scale shrinks, and would drag the whole field along."""
+    values = pd.Series(rows.value).groupby(panel.station).agg(["count", "min", "max"])
+    for station in np.flatnonzero((values["count"] >= _STUCK_FROM) & (values["min"] == values["max"]))[:1]:
+        raise InputError(
+            f"{rows.table.source}, column '{rows.columns.value}' is constant at site {panel.names[station]}, as if its "
+            f"sensor were stuck. Remove the site, or list {values['min'][station]:g} under data.missing."
+        )
 
 
 def _refuse_shared_places(rows: Observations, layout: Layout, station: np.ndarray) -> None:
@@ -126,6 +145,9 @@ def _warnings(rows: Observations, layout: Layout, calms: int) -> Iterator[str]:
         if idle and getattr(columns, layer) is None:
             yield f"Without data.{layer} its layer is left out, and these have no effect: {', '.join(idle)}."
     if calms:
-        yield f"{calms} maxima are 0. They are calms, so their directions count as missing."
+        yield (
+            f"{calms} maxima are 0. They are calms, so their directions count as missing. The zeros stay in the GEV, "
+            "unless data.missing lists them."
+        )
     if len(layout.names) > _MANY_SITES:
         yield f"A fit's time grows with the cube of the number of sites. With {len(layout.names):,} it may be hours."

@@ -30,6 +30,7 @@ def make_report(
         "max_rhat": max(line["rhat"] for line in parameters.values()),
         "sweeps": int(sample_stats.attrs["sweeps"]),
         "diverging": float(sample_stats["diverging"].mean()),
+        "failed_sweeps": float(sample_stats["failed"].mean()),
     }
     if layout.columns.value:
         fields = np.concatenate([posterior[layout.prefix(name)].values for name in FIELDS], axis=2)
@@ -72,6 +73,11 @@ def _sampler_warnings(diagnostics: dict) -> Iterator[str]:
         yield (
             f"The chains disagree on a station's GEV parameters (R-hat {diagnostics['field_max_rhat']:.2f}). "
             "Raise sampler.min_ess."
+        )
+    if diagnostics["failed_sweeps"] > _RARE:
+        yield (
+            f"{diagnostics['failed_sweeps']:.0%} of the sweeps were rejected because a covariance matrix was singular "
+            "to rounding, which can bias the fit. Give the covariances a small nugget, or a lower smoothness."
         )
     if diagnostics["diverging"] > _DIVERGING:
         yield (

@@ -11,6 +11,7 @@ from jaxcyl.models.extreme_angular.terms import MeanFormula
 from jaxcyl.spatial.covariance import MAX_SMOOTHNESS, Correlation, Family
 
 PROCESSES = ("location", "scale", "shape", "direction")
+MAX_DENSITY_POINTS = 720
 _DEFAULT_SMOOTHNESS = {"exponential": 1.0, "powered_exponential": None, "matern": 1.5}
 
 
@@ -114,13 +115,20 @@ class Settings(base.Settings):
     maxima: Maxima | None = None
     return_periods: tuple[Annotated[float, Field(gt=1, le=1e9)], ...] = (20.0, 100.0)
     unconditional: Literal["new_year", "fitted_years"] = "new_year"
-    density_points: int = Field(0, ge=0, le=720)
+    grid_year: int | None = None
+    density_points: int = Field(0, ge=0, le=MAX_DENSITY_POINTS)
 
     @field_validator("covariance", mode="before")
     @classmethod
     def _one_for_all(cls, given: Any) -> Any:
-        shared = isinstance(given, str) or (isinstance(given, dict) and given.keys() & Covariance.model_fields.keys())
-        return dict.fromkeys(PROCESSES, given) if shared else given
+        """A family's name, or a covariance's own keys, are the defaults of every process."""
+        given = {"family": given} if isinstance(given, str) else given
+        if not isinstance(given, dict) or not (
+            shared := {key: given[key] for key in Covariance.model_fields if key in given}
+        ):
+            return given
+        own = dict.fromkeys(PROCESSES, shared) | {key: value for key, value in given.items() if key not in shared}
+        return {name: shared | value if isinstance(value, dict) else value for name, value in own.items()}
 
     @field_validator("return_periods", mode="before")
     @classmethod

@@ -51,7 +51,8 @@ def place(layout: Layout, sites: Observations) -> Placed:
             + ". Give coordinates in the same unit."
         )
     station = np.where(distance <= SAME_PLACE * layout.diameter, station, -1)
-    identity = np.column_stack([sites.coordinates, station, *designs.values()])
+    coordinates = np.where(station[:, None] >= 0, layout.coordinates[station], sites.coordinates)
+    identity = np.column_stack([coordinates, station, *designs.values()])
     usable = np.flatnonzero(complete & np.isfinite(identity).all(axis=1))
     places = np.full(len(sites), -1)
     _, first, places[usable] = np.unique(identity[usable], axis=0, return_index=True, return_inverse=True)
@@ -60,7 +61,7 @@ def place(layout: Layout, sites: Observations) -> Placed:
     year = np.where(np.isnan(labels), NO_YEAR, np.where(year < 0, UNKNOWN_YEAR, year))
     far = distance > _FAR_IN_GAPS * np.partition(layout.distances, 1)[:, 1].max()
     designs = {name: design[first] for name, design in designs.items()}
-    return Placed(places, year, labels, far, sites.coordinates[first], station[first], designs)
+    return Placed(places, year, labels, far, coordinates[first], station[first], designs)
 
 
 def stations(layout: Layout, station: Int[np.ndarray, " rows"] | None = None) -> Placed:
@@ -74,7 +75,11 @@ def stations(layout: Layout, station: Int[np.ndarray, " rows"] | None = None) ->
 def grid(layout: Layout, cells: int) -> pd.DataFrame:
     categorical = set().union(*(design.categorical_columns for design in layout.designs.values()))
     points, axes = layout.projection.to_unit(layout.coordinates), list(layout.columns.coordinates.values())
-    return covariate_grid(layout.projection, points, axes, layout.covariates, categorical, cells)
+    frame, year = (
+        covariate_grid(layout.projection, points, axes, layout.covariates, categorical, cells),
+        layout.settings.grid_year,
+    )
+    return frame if year is None else frame.assign(**{str(layout.columns.time): year})
 
 
 def field_designs(designs: dict[str, np.ndarray]) -> Float[np.ndarray, "3 sites columns"]:

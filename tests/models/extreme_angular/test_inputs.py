@@ -9,6 +9,7 @@ from jaxcyl.models import extreme_angular
 from jaxcyl.models.extreme_angular import sites
 from jaxcyl.models.extreme_angular.sampler.sweep import sweep
 from jaxcyl.models.extreme_angular.sampler.tuning import Tuner, start
+from jaxcyl.spatial.covariance import Correlation
 
 PLACE = "x + y + alt"
 MODEL_0 = {"location": "alt", "scale": PLACE, "cos_mean": PLACE, "sin_mean": PLACE}
@@ -85,6 +86,7 @@ def test_a_layer_alone_has_its_own_sweep_and_names_idle_settings(table, problem_
         ({}, {"priors": {"scale": {"nugget": [0.1, 0.2]}}}, "no effect"),
         ({}, {"priors": {"scale": {"sill": [0, 1]}}}, "model.priors.scale.sill.*0 < lower"),
         ({}, {"return_periods": [1]}, "model.return_periods"),
+        ({}, {"grid_year": 1999}, "model.grid_year.*1 to 12"),
         ({}, {"maxima": {}}, "needs dates"),
     ],
 )
@@ -98,6 +100,10 @@ def test_bad_tables_are_refused(table, problem_of):
         problem_of(table.assign(value=3.0))
     with pytest.raises(InputError, match=r"'direction' has \d+ usable cells at 1 sites"):
         problem_of(table.assign(direction=table.direction.where(table.site == "S1")))
+    with pytest.raises(InputError, match="constant at site S3"):
+        problem_of(table.assign(value=table.value.where(table.site != "S3", 0)))
+    with pytest.raises(InputError, match=r"column 'x', row 5.*differs"):
+        problem_of(table.assign(x=table.x + (table.index == 4)))
     with pytest.raises(InputError, match=r"column 'alt', row 5.*differs"):
         problem_of(table.assign(alt=table.alt + (table.index == 4)), location="alt")
 
@@ -179,6 +185,23 @@ def test_hourly_years_are_judged_by_their_hours(daily, problem_of):
     problem = problem_of(pd.concat([daily, hourly.assign(direction=90.0)]), maxima={})
     assert problem.layout.years.tolist() == list(range(2000, 2006))
     assert len(problem.observations) == 21
+
+
+def test_uneven_reports_and_a_change_to_hourly_records_keep_their_years(daily, problem_of):
+    thrice = [pd.date_range(f"2005-01-01 {hour}:00", periods=365) for hour in (7, 13, 18)]
+    changing = pd.date_range("2006-01-01", "2006-06-30"), pd.date_range("2006-07-01", "2006-12-31 23:00", freq="h")
+    times = pd.DatetimeIndex(np.concatenate([*thrice, *changing, pd.to_datetime(["2006-08-01 10:23"])]))
+    more = pd.DataFrame({"site": "B", "x": 3, "y": 9, "year": times.strftime("%Y-%m-%dT%H:%M"), "direction": 90.0})
+    records = pd.concat([daily, more.assign(value=np.where(times.minute == 23, 44, 5))])
+    found = problem_of(records, maxima={"completeness": 1}).observed_data()["value"].sel(site="B", year=[2005, 2006])
+    assert found.values.tolist() == [5, 44]
+
+
+def test_shared_covariance_keys_are_defaults_and_a_grid_can_have_a_year(table, problem_of):
+    problem = problem_of(table, covariance={"family": "matern", "direction": {"nugget": 0.1}}, grid_year=3)
+    assert problem.layout.correlation("direction") == Correlation("matern", 1.5, 0.1)
+    assert problem.layout.correlation("shape") == Correlation("matern", 1.5, 0.0)
+    assert set(problem.grid(3).year) == {3}
 
 
 @pytest.mark.parametrize("configuration", ["I", "II", "III"])

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 import jaxcyl
 from jaxcyl import InputError
 from jaxcyl.models import extreme_angular
+from jaxcyl.models.extreme_angular.simulation import SIMULATED_COLUMNS
 
 NEW = pd.DataFrame({"x": [0.45, 0.46], "y": [0.6, 0.6]})
 
@@ -149,6 +150,50 @@ def test_joint_draws_match_the_summaries_and_are_correlated_within_a_year(fitted
     assert agreement[0, 1] > agreement[0, 2] + 0.3
     with pytest.raises(InputError, match="1 to 400"):
         fitted.sample(sites, 401)
+
+
+def test_places_that_round_to_one_station_have_joint_draws(fitted, maxima):
+    sites = pd.DataFrame(
+        {"x": [maxima.x[0], round(maxima.x[0], 7), 0.5], "y": [maxima.y[0], maxima.y[0], 0.5], "year": 99}
+    )
+    draws = fitted.sample(pd.concat([sites, NEW[:1].assign(year=None)]), 20).pivot(index="draw", columns="row")
+    assert draws.notna().all(axis=None)
+    assert np.median(arc(draws["direction"][1], draws["direction"][2])) < 0.1
+
+
+def test_the_log_predictive_density_mixes_the_draws(fitted, maxima):
+    rows = maxima[maxima.site == "S4"].dropna()[:2].assign(year=[98, 99])
+    joint = station_gevs(fitted).pdf(rows.value.to_numpy()[:, None, None])[:, :, 3].T
+    joint *= angular_density(fitted, 3, rows.direction.to_numpy())
+    found = fitted.fit.log_predictive(jaxcyl.Observations.from_frame(rows, **SIMULATED_COLUMNS))
+    assert_allclose(found, np.log(joint.mean(axis=0)), atol=0.01)
+
+
+def test_two_modes_odd_ranges_and_heavy_tails_are_reported(fitted):
+    posterior = fitted.fit.posterior
+    slopes = (5 + 0.1 * posterior.cos_slope) * np.where(np.arange(200) % 5, 1, -1)[:, None]
+    odd = replace(
+        fitted.fit, posterior=posterior.assign(cos_slope=slopes, direction_range=posterior.direction_range / 1e4)
+    )
+    warnings = " ".join(odd.report().warnings)
+    assert "model.cos_mean have two modes of opposite sign, with probabilities 0.80 and 0.20" in warnings
+    assert "Change model.priors.direction.range" in warnings
+    assert fitted.summary["warnings"] == []
+    heavy = posterior.assign(shape=posterior["shape"] + 1, shape_intercept=posterior.shape_intercept + 1)
+    found = extreme_angular.predict(replace(fitted.fit, posterior=heavy), NEW)
+    assert (found.status == "heavy_tail").all()
+    assert np.isfinite(found.value_mean).all()
+
+
+def test_a_grid_is_predicted_and_a_missing_covariate_is_flagged(fitted):
+    assert fitted.predict(fitted.fit.grid(3)).notna().all(axis=None)
+    layout = fitted.fit.layout
+    settings = layout.settings.model_copy(update={"location": "alt"})
+    renamed = replace(layout, settings=settings, covariates=layout.covariates.rename(columns={"x": "alt"}))
+    for altitudes in ([0.45, np.nan], [np.nan, np.nan]):
+        found = extreme_angular.predict(replace(fitted.fit, layout=renamed), NEW.assign(alt=altitudes))
+        assert (found.status == "missing_covariate").tolist() == np.isnan(altitudes).tolist()
+        assert found.return_level_20_median.isna().tolist() == np.isnan(altitudes).tolist()
 
 
 def test_algorithm_one_can_draw_among_the_fitted_years(fitted, maxima):

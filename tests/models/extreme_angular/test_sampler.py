@@ -7,18 +7,21 @@ from benchmarks import extreme_angular_geweke as geweke
 from jaxcyl.models import extreme_angular
 from jaxcyl.models.extreme_angular.data import NormalPrior
 from jaxcyl.models.extreme_angular.sampler.angle_coordinates import _radii
+from jaxcyl.models.extreme_angular.sampler.feedback import Feedback
 from jaxcyl.models.extreme_angular.sampler.sweep import sweep
 from jaxcyl.models.extreme_angular.sampler.tuning import Tuner, start
 
 SAMPLER = extreme_angular.Sampler(chains=2, warmup=25, draws=200)
 
 
-def test_sweeps_keep_the_joint_distribution_of_parameters_and_data():
-    scores, rates = geweke.changes(geweke.small_data("both"), 80)
+@pytest.mark.parametrize("case", ["both", pytest.param("one", marks=pytest.mark.slow)])
+def test_sweeps_keep_the_joint_distribution_of_parameters_and_data(case):
+    scores, rates = geweke.changes(geweke.small_data(case), 80)
     assert len(scores) > 45
     assert (abs(scores) < 4).all(), scores
     assert rates.acceptance_rate > 0.4
     assert rates.mirror_rate > 0.01
+    assert rates.failed == 0
 
 
 def test_the_joint_distribution_test_notices_a_wrong_prior():
@@ -26,6 +29,31 @@ def test_the_joint_distribution_test_notices_a_wrong_prior():
     prior = data.angles.correlation_prior
     scores, _ = geweke.changes(data, 12, wrong_prior=NormalPrior(prior.mean + 2 * prior.sd, prior.sd))
     assert scores["correlation[0]^1"] > 4
+
+
+def test_one_linked_mean_is_observed_as_the_normal_given_the_other():
+    params, data = geweke.draw_jointly(np.random.default_rng(0), geweke.small_data("one"))
+    (fields, *_), process, active = *params, data.angles.active
+    observed, error = jax.jit(lambda: Feedback.of(process, data).linked_means(process.coefficients, fields))()
+    vectors = np.where(data.angles.observed, np.exp(process.latent[0]) * data.angles.unit_vectors, process.latent)
+    average, means = vectors[..., data.angles.active_years].mean(axis=2), geweke.angular_means(process[0], fields, data)
+    among = geweke.correlations(data.angles.correlation, process.correlation, data, active)
+    precision = np.linalg.inv(np.kron(geweke.cross_covariance(process.anisotropy), among) / 11)
+    expected = average[1] + np.linalg.solve(precision[10:, 10:], precision[10:, :10] @ (average[0] - means[0]))
+    assert_allclose(np.asarray(observed)[active], expected[active])
+    assert_allclose(error, np.linalg.inv(precision[10:, 10:]), atol=1e-10)
+
+
+def test_vague_priors_with_coincident_stations_give_the_same_posterior(maxima, problem_of):
+    table = maxima.copy()
+    table.loc[table.site == "S2", ["x", "y"]] = table.x[0], table.y[0]
+    spreads = []
+    for width in (10, 10_000):
+        priors = {name: {"intercept": (-width, width)} for name in ("location", "scale", "shape")}
+        fit = extreme_angular.fit(jax.random.key(0), problem_of(table, priors=priors, **geweke.CASES["both"]), SAMPLER)
+        assert not fit.sample_stats["failed"].any()
+        spreads.append(np.subtract(*np.quantile(fit.posterior.shape_intercept, [0.9, 0.1])))
+    assert spreads[1] == pytest.approx(spreads[0], rel=0.3)
 
 
 def test_the_written_out_derivatives_of_the_radii_match_differences():

@@ -21,7 +21,8 @@ Cells = Float[Array, "sites years"]
 class AnglePoint(NamedTuple):
     """The coefficients are those of the GEV's terms made orthonormal, and orthogonal to the covariates.
 
-    The data fix these whatever the fields are, also for return levels that are nearly collinear.
+    They are in units of `_spread_across`. The data fix them whatever T and the fields are,
+    also for return levels that are nearly collinear.
     """
 
     coefficients: tuple[Float[Array, " _"], ...]
@@ -46,7 +47,7 @@ class AngleFrame(NamedTuple):
             if mean.terms:
                 overlap, factor = _orthonormalise(design[:, columns:], mean, angles)
                 given = jnp.concatenate([given[:columns] + overlap @ given[columns:], factor.T @ given[columns:]])
-            coefficients.append(given)
+            coefficients.append(given / _spread_across(params.anisotropy, angles))
         means = density.mean_vectors(params.coefficients, fields, data)
         typical, spread, _ = _radius_guess(*_quadratic(means, params.anisotropy, angles))
         radius_scores = jnp.sinh(params.latent[0] - jnp.log(typical)) / spread
@@ -61,8 +62,10 @@ class AngleFrame(NamedTuple):
         angles = data.angles
         assert angles is not None
         designs, coefficients, total = density.mean_designs(fields, data), [], jnp.zeros(())
-        for mean, design, given in zip(angles.means, designs, point.coefficients, strict=True):
-            columns = mean.design.shape[1]
+        across = _spread_across(point.anisotropy, angles)
+        for mean, design, scaled in zip(angles.means, designs, point.coefficients, strict=True):
+            columns, given = mean.design.shape[1], across * scaled
+            total += len(given) * jnp.log(across)
             if mean.terms:
                 overlap, factor = _orthonormalise(design[:, columns:], mean, angles)
                 slopes = solve_triangular(factor, given[columns:], lower=True, trans="T")
@@ -88,6 +91,13 @@ class AngleFrame(NamedTuple):
         products = jnp.einsum("isy,jsy->ij", held, solved)
         pull = lax.stop_gradient(density.transform(inverse, solved))
         return jnp.sum(inverse * products) + 2 * jnp.sum((residuals - held) * pull)
+
+
+def _spread_across(anisotropy: Float[Array, "2"], angles: Angles) -> Scalar:
+    """T's standard deviation across the observed directions. If they are concentrated, the means grow with it."""
+    cos, sin = angles.unit_vectors * angles.observed[None]
+    moments = jnp.array([[jnp.sum(cos**2), jnp.sum(cos * sin)], [jnp.sum(cos * sin), jnp.sum(sin**2)]])
+    return jnp.sqrt(jnp.sum(density.cross_covariance(-anisotropy) * moments) / angles.observed.sum())
 
 
 def _orthonormalise(terms: Float[Array, "sites terms"], mean: AngularMean, angles: Angles) -> tuple[Array, Array]:

@@ -5,20 +5,34 @@ The other two fields make up for its change as far as they can, so that the like
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-from jaxcyl.models.extreme_angular.data import Extremes
+from jaxcyl.models.extreme_angular.data import Extremes, NormalPrior
 from jaxcyl.models.extreme_angular.density import ExtremeParams, Fields, Scalar
 from jaxcyl.models.extreme_angular.sampler.surrogate import Surrogate
 from jaxcyl.models.extreme_angular.sampler.walks import Reference, metropolis, noise_shape
 from jaxcyl.spatial.covariance import Square, cholesky, half_log_det, one_of, whiten
 
 NOISE = (3, *noise_shape(tries=3, size=4))
+_WIDEST_PRIOR = 10.0
 Squares = Float[Array, "3 sites sites"]
+
+
+def narrowed(noise: Array, coefficients: Array, surrogate: Surrogate, extremes: Extremes) -> Extremes:
+    """The same layer given an exact draw of most of a vague prior's spread, which would swamp the sill in rounding.
+
+    A coefficient is the sum of a narrow normal part and a wide one. The wide part becomes the prior's mean.
+    """
+    prior = extremes.coefficient_prior
+    sd = jnp.minimum(prior.sd, _WIDEST_PRIOR * jnp.sqrt(surrogate.sills)[:, None])
+    wide = jnp.maximum(1 - (sd / prior.sd) ** 2, 0)
+    mean = prior.mean + wide * (coefficients - prior.mean) + sd * jnp.sqrt(wide) * noise
+    return replace(extremes, coefficient_prior=NormalPrior(mean, sd))
 
 
 def marginal_covariance(index: Array, position: Float[Array, "4"], extremes: Extremes, distances: Square) -> Square:
@@ -43,8 +57,8 @@ def carrying_moves(
     surrogate: Surrogate,
     extremes: Extremes,
     distances: Square,
-) -> tuple[ExtremeParams, Squares, Float[Array, "3"]]:
-    """The new fields and covariance parameters, the fields' prior precisions, and each move's excess acceptance.
+) -> tuple[ExtremeParams, Float[Array, "3"]]:
+    """The new fields and covariance parameters, and each move's excess acceptance.
 
     `covariances` are the marginal ones at the start, and `stiffness` is the whole log-likelihood's curvature.
     """
@@ -94,5 +108,5 @@ def carrying_moves(
     # The first move does not read the location's own precision.
     inverses = lax.map(lambda covariance: cho_solve((cholesky(covariance), True), identity), covariances[1:])
     start = params, jnp.concatenate([identity[None], inverses])
-    (moved, precisions), excess = lax.scan(of_field, start, (jnp.arange(3), noise))
-    return moved, precisions, excess
+    (moved, _), excess = lax.scan(of_field, start, (jnp.arange(3), noise))
+    return moved, excess

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from jaxcyl.models.extreme_angular import density
 from jaxcyl.models.extreme_angular.data import Data
 from jaxcyl.models.extreme_angular.density import AngleParams, Fields, Scalar
+from jaxcyl.models.extreme_angular.gev_likelihood import extremes_log_likelihood
 from jaxcyl.spatial.covariance import cholesky, whiten
 
 Linked = Float[Array, "linked sites"]
@@ -37,7 +38,7 @@ class Feedback(NamedTuple):
         assert self.data.extremes is not None
         white = whiten(self.factor, (self.average - self._means(coefficients, fields)).T).T
         squares = density.sum_of_squares(white, self.anisotropy)
-        return density.extremes_log_likelihood(fields, self.data.extremes) - squares / 2
+        return extremes_log_likelihood(fields, self.data.extremes) - squares / 2
 
     def effects(self, fields: Fields, coefficients: tuple[Array, ...]) -> tuple[Linked, Float[Array, "linked 3 sites"]]:
         """The GEV's part of each mean that has one, and its gradient in the same site's fields."""

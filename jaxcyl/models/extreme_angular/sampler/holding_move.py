@@ -4,11 +4,12 @@ import math
 
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxcyl.models.extreme_angular.data import Extremes
 from jaxcyl.models.extreme_angular.density import ExtremeParams, Scalar
-from jaxcyl.models.extreme_angular.sampler.carrying_move import Squares, marginal_means
+from jaxcyl.models.extreme_angular.sampler.carrying_move import marginal_means
 from jaxcyl.models.extreme_angular.sampler.walks import metropolis, noise_shape
 from jaxcyl.spatial.covariance import Square, cholesky, half_log_det, one_of, whiten
 
@@ -23,12 +24,11 @@ def noise_shapes(extremes: Extremes, feedback: bool) -> tuple[tuple[int, ...], .
 def holding_moves(
     noise: list[Array],
     params: ExtremeParams,
-    precisions: Squares,
     walks: Float[Array, "3 4 4"],
     extremes: Extremes,
     distances: Square,
 ) -> tuple[ExtremeParams, Float[Array, "3"]]:
-    """The new parameters, and each field's excess acceptance. `precisions` have the coefficients integrated out."""
+    """The new parameters, and each field's excess acceptance."""
     prior, centred, sites = extremes.coefficient_prior, params.fields - marginal_means(extremes), len(distances)
     # Given the field, sill and range lie on a narrow ridge. So the sill moves relative to its best value.
     sill_steps = math.sqrt(2 / sites) * (walks[:, 0, 0] != 0)
@@ -36,14 +36,18 @@ def holding_moves(
 
     def of_field(index: Array) -> tuple[Array, Array, Scalar]:
         design, start = extremes.design[index] * prior.sd[index][None], params.covariance[index]
-        gain = design.T @ precisions[index]
-        remaining = (1 + 1e-10) * jnp.eye(len(gain)) - gain @ design
-        standard = gain @ centred[index] + cholesky(remaining) @ noise[0][index]
+
+        def factorise(position: Array) -> Square:
+            return cholesky(one_of(extremes.correlations, index, "matrix", position[1:], distances, extremes.active))
+
+        white = whiten(factorise(start), jnp.column_stack([design, centred[index]])) * jnp.exp(-start[0] / 2)
+        products = white[:, :-1].T @ white
+        root = cholesky(products[:, :-1] + jnp.eye(len(products)))
+        standard = solve_triangular(root, whiten(root, products[:, -1]) + noise[0][index], lower=True, trans="T")
         residual = centred[index] - design @ standard
 
         def evaluate(position: Array, work: tuple[Array, Array], first: Array) -> tuple[Scalar, tuple[Array, Array]]:
-            matrix = one_of(extremes.correlations, index, "matrix", position[1:], distances, extremes.active)
-            factor = cholesky(matrix)
+            factor = factorise(position)
             best = jnp.log(jnp.mean(whiten(factor, residual) ** 2))
             best_at_start = jnp.where(first, best, work[1])
             position = position.at[0].add(best - best_at_start)

@@ -1,5 +1,6 @@
 """One sweep through all blocks."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -48,7 +49,7 @@ def sweep(key: Key, state: State, tuning: Tuning, data: Data) -> tuple[State, Re
     # A factorisation can fail at an extreme point that another move accepted. The whole sweep is then a rejection.
     sound = jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(params)))
     params = jax.tree.map(lambda new, old: jnp.where(sound, new, old), params, state.params)
-    return State(params, log_steps), record | _to_record(params)
+    return State(params, log_steps), record | _to_record(params) | {"failed": ~sound}
 
 
 def _to_record(params: Params) -> Record:
@@ -63,7 +64,7 @@ def draw_noise(key: Key, data: Data) -> Noise:
     shapes = {
         "gradient": [gradient_move.NOISE],
         "mirror": mirror_move.noise_shapes(data.angles) if data.angles and data.feedback else [],
-        "carrying": [carrying_move.NOISE],
+        "carrying": [carrying_move.NOISE, data.extremes.coefficient_prior.sd.shape] if data.extremes else [],
         "holding": holding_move.noise_shapes(data.extremes, data.feedback) if data.extremes else [],
         "direction": direction_moves.noise_shapes(data.angles) if data.angles else [],
     }
@@ -79,13 +80,14 @@ def _field_moves(
     assert layer is not None
     assert extremes is not None
     assert surrogate is not None
+    narrow = carrying_move.narrowed(noise["carrying"][1], layer.coefficients, surrogate, extremes)
     covariances = lax.map(
-        lambda given: carrying_move.marginal_covariance(*given, extremes, data.distances),
+        lambda given: carrying_move.marginal_covariance(*given, narrow, data.distances),
         (jnp.arange(3), layer.covariance),
     )
     log_likelihood, stiffness = partial(extremes_log_likelihood, extremes=extremes), surrogate.curvature
     if process is not None and data.feedback:
-        feedback = Feedback.of(process, data)
+        feedback = Feedback.of(process, replace(data, extremes=narrow))
         # The jump only changes the slopes' signs, which leaves this curvature as it is.
         stiffness += feedback.curvature(surrogate.centre, process.coefficients)
         fields, coefficients, record["mirror_rate"] = mirror_move.mirror_move(
@@ -93,7 +95,7 @@ def _field_moves(
         )
         layer, process = layer._replace(fields=fields), process._replace(coefficients=coefficients)
         log_likelihood = partial(feedback.log_likelihood, coefficients=coefficients)
-    layer, precisions, carried = carrying_move.carrying_moves(
+    layer, carried = carrying_move.carrying_moves(
         noise["carrying"][0],
         layer,
         covariances,
@@ -102,9 +104,9 @@ def _field_moves(
         tuning.covariance,
         steps[0],
         surrogate,
-        extremes,
+        narrow,
         data.distances,
     )
     walks = steps[1, :, None, None] * tuning.covariance.root
-    layer, held = holding_move.holding_moves(noise["holding"], layer, precisions, walks, extremes, data.distances)
+    layer, held = holding_move.holding_moves(noise["holding"], layer, walks, extremes, data.distances)
     return Params(layer, process), jnp.stack([carried, held]), record
