@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxcyl.arrays import AnyArray
 from jaxcyl.copulas import FAMILIES, AnyCopula, CVine
+from jaxcyl.copulas.families import BY_NAME
 
 VINES_PER_BLOCK = 16
 TAU_TERMS = 4
@@ -61,6 +62,11 @@ class Families(eqx.Module):
     def names(self) -> list[str]:
         return [FAMILIES[code] + "_180" * bool(turn) for code, turn in zip(self.codes, self.rotations, strict=True)]
 
+    @property
+    def kinked(self) -> bool:
+        """Whether a family turns with the sign of τ, which leaves a kink at τ = 0."""
+        return any(BY_NAME[FAMILIES[code]].one_sided for code in self.codes)
+
     def copula(self, tree: int | Int[np.ndarray, "edges *rows"], atanh_tau: AnyArray, log_df: AnyArray) -> AnyCopula:
         tau = jnp.tanh(jnp.clip(atanh_tau, -_MOST_ATANH_TAU, _MOST_ATANH_TAU))
         df = 2 + jnp.exp(jnp.minimum(log_df, MOST_LOG_DF))
@@ -69,8 +75,7 @@ class Families(eqx.Module):
     def vine(self, atanh_tau: Float[AnyArray, "edges *rows"], log_df: Float[AnyArray, "edges *rows"]) -> CVine:
         tree = tree_of_edges(len(self.codes))
         pairs = self.copula(tree.reshape(-1, *[1] * (atanh_tau.ndim - 1)), atanh_tau, log_df)
-        # With one code for each edge, the vine runs that edge's family alone.
-        return CVine(eqx.tree_at(lambda pairs: pairs.family, pairs, pairs.family.ravel()), len(self.codes) + 1)
+        return CVine(pairs, len(self.codes) + 1)
 
 
 class Data(eqx.Module):

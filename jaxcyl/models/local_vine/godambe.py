@@ -21,6 +21,8 @@ class Godambe(NamedTuple):
     log_likelihood: float
     effective_parameters: float
     """tr(J H⁻¹)."""
+    daily_effects: Float[np.ndarray, "days parameters"] | None = None
+    """How much each day moved the estimate. They are not saved."""
 
     @property
     def clic(self) -> float:
@@ -59,12 +61,13 @@ def godambe(
     spectrum, vectors = np.linalg.eigh((sensitivity + sensitivity.T) / 2)
     curved = spectrum > 1e-9 * spectrum.max(initial=0)
     inverse = vectors[:, curved] / spectrum[curved] @ vectors[:, curved].T
-    covariance = np.zeros((len(position),) * 2)
-    covariance[np.ix_(free, free)] = inverse @ long_run_covariance(daily + through_margins) @ inverse
+    effects = np.zeros((len(daily), len(position)))
+    effects[:, free] = (daily + through_margins) @ inverse
+    covariance = long_run_covariance(effects)
     undetermined = objective.free.copy()
     undetermined[free] = np.sum(vectors[:, ~curved] ** 2, axis=1) > 1e-4
     covariance[undetermined] = covariance[:, undetermined] = np.nan
-    return Godambe(covariance, float(here.value), float(np.trace(long_run_covariance(daily) @ inverse)))
+    return Godambe(covariance, float(here.value), float(np.trace(long_run_covariance(daily) @ inverse)), effects)
 
 
 def _at_gaussian_limit(objective: Objective, position: Vector) -> np.ndarray:

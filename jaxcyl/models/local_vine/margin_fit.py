@@ -80,10 +80,11 @@ class MarginFit:
 
 
 def well_determined(observed: Bool[np.ndarray, "stations days"], basis: Basis) -> Bool[np.ndarray, " stations"]:
-    """The stations whose records fix their whole seasonal curve: its mean variance is small, or no worse than usual."""
-    present = observed.any(axis=1)
+    """The stations whose records fix their whole seasonal curve: its mean variance, in units of one value's, is small
+    or near that of the third best record, and never above 1.
+    """
     variance = np.trace(np.linalg.inv(_gram(observed, basis) + _RIDGE * np.eye(basis.shape[1])), axis1=1, axis2=2)
-    return present & (variance <= max(0.03, 3 * np.median(variance[present])))
+    return variance <= np.clip(3 * np.sort(variance)[2], 0.03, 1)
 
 
 def fit_margins(values: Cells, basis: Basis, order: int, sampler: Sampler) -> MarginFit:
@@ -135,7 +136,10 @@ def _least_squares(values: Cells, basis: Basis) -> _LeastSquares:
 
     ridge = np.full(moments.shape, _RIDGE)
     mean, sd = solve(ridge, 0.0)
-    noise = np.median(sd[full]) ** 2
+    # Persistent anomalies make a record worth fewer days than it has.
+    anomalies = np.nan_to_num(values - mean @ basis.T)[full] / sd[full, None]
+    lag_one = np.clip(np.sum(anomalies[:, 1:] * anomalies[:, :-1]) / np.sum(anomalies**2), 0, 0.95)
+    noise = np.median(sd[full]) ** 2 * (1 + lag_one) / (1 - lag_one)
     ridge[~full, 1:] = noise / (mean[full, 1:].var(axis=0) + noise / 1000)
     mean, sd = solve(ridge, np.r_[0, mean[full, 1:].mean(axis=0)])
     return _LeastSquares(mean, sd, gram + ridge[..., None] * identity)

@@ -19,6 +19,7 @@ from jaxcyl.spatial.neighbours import interpolate
 from jaxcyl.spatial.projection import Projection
 
 ALTITUDE_UNIT = 1000
+_OUT_OF_SEASON = 4
 _MAX_SERIES_ROWS = 20_000_000
 
 
@@ -33,6 +34,8 @@ class Network:
     calendar: Calendar
     season: Float[np.ndarray, "terms terms"]
     """Upper triangular. It makes the harmonics orthonormal over the observed days, however few seasons they span."""
+    leverage: float
+    """The largest squared length of an observed day's orthonormal harmonics."""
 
     @cached_property
     def separations(self) -> Float[np.ndarray, "stations stations"]:
@@ -52,7 +55,14 @@ class Network:
         return np.argsort(np.round(separations / self.least_distance, 5), axis=1, kind="stable")
 
     def basis(self, steps: Int[np.ndarray, " days"]) -> Float[np.ndarray, "days terms"]:
-        return harmonics(self.calendar.days(steps), self.settings) @ self.season
+        """Out of season the harmonics would explode, so only the constant is kept there."""
+        basis = harmonics(self.calendar.days(steps), self.settings) @ self.season
+        basis[np.sum(basis**2, axis=1) > _OUT_OF_SEASON * self.leverage, 1:] = 0
+        return basis
+
+    def in_season(self, steps: Int[np.ndarray, " days"]) -> Bool[np.ndarray, " days"]:
+        """Whether the observed days say enough about the season at these."""
+        return np.any(self.basis(steps)[:, 1:], axis=1) | (len(self.season) == 1)
 
     def covariates(self, places: Points, altitude: Float[np.ndarray, " places"]) -> Float[np.ndarray, "places 3"]:
         """What the margins are regressed on. Longitudes count from the stations' mean, so that ±180 is no jump."""

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxcyl.copulas.families import BY_NAME
 from jaxcyl.inference.optimise import Minimum, minimise_stepwise
 from jaxcyl.inference.runtime import ParallelMap, current_platform, serial_kernel
 from jaxcyl.models.local_vine.density import (
@@ -27,7 +26,7 @@ Vector = Float[np.ndarray, " parameters"]
 
 STEP = 1e-6
 """For differences of gradients. All parameters are on scales near 1."""
-# A family that turns with the sign of τ has a kink at each edge's τ = 0, which a tiny step would take for curvature.
+# A tiny step across a kink would take it for a huge curvature.
 _STEP_OVER_KINKS = 3e-3
 _DAYS_PER_BLOCK = 128
 _ACCELERATOR_VINES = 1024
@@ -69,8 +68,7 @@ class Objective:
     def __init__(self, data: Data, parallel_map: ParallelMap) -> None:
         self.data, self._map = data, parallel_map
         self.free = free_parameters(data).vector()
-        kinked = any(BY_NAME[name.removesuffix("_180")].one_sided for name in data.families.names)
-        self.step = _STEP_OVER_KINKS if kinked else STEP
+        self.step = _STEP_OVER_KINKS if data.families.kinked else STEP
         stations, days = data.scores.shape
         strides = -(-days // _DAYS_PER_BLOCK)
         # The added last station has no scores, and is the one that the member -1 picks.

@@ -58,6 +58,8 @@ def _over_pieces(
 
     def fill(numbered: tuple[int, Piece]) -> None:
         for rows, draws in paths.of(numbered[1], noise(*numbered)):
+            known = targets.known[rows, None]
+            np.copyto(draws, known, where=~np.isnan(known))
             reduced[rows] = reduce(rows, draws)
 
     warm_up = len(paths.stations.margins.shared.impulse_response()) - 1

@@ -11,7 +11,7 @@ from jaxcyl.models.local_vine.estimates import Covariance, margin_estimates, vin
 from jaxcyl.models.local_vine.godambe import NEARLY_GAUSSIAN_DF
 from jaxcyl.models.local_vine.margins import SCALE_TERMS
 from jaxcyl.models.local_vine.network import Network
-from jaxcyl.models.local_vine.problem import listed
+from jaxcyl.models.local_vine.screening import listed
 from jaxcyl.models.local_vine.stations import Stations
 
 _NEAR_UNIT_ROOT = 7

@@ -62,6 +62,7 @@ def _write_network(network: Network) -> xr.Dataset:
         attrs={
             "settings": network.settings.model_dump_json(),
             "columns": network.columns.model_dump_json(include=set(Columns.model_fields)),
+            "leverage": network.leverage,
             "calendar": json.dumps(asdict(network.calendar)),
         },
     )
@@ -76,6 +77,7 @@ def _read_network(group: xr.Dataset) -> Network:
         altitude=group["altitude"].to_numpy(),
         calendar=Calendar(**json.loads(group.attrs["calendar"])),
         season=group["season"].to_numpy(),
+        leverage=float(group.attrs["leverage"]),
     )
 
 

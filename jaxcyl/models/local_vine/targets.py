@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxcyl.data.observations import Observations
 from jaxcyl.models.local_vine.network import Network
@@ -15,9 +15,10 @@ from jaxcyl.spatial.mesh import Points
 
 STATUSES = {
     "missing_covariate": "lack an altitude, and have no prediction",
+    "out_of_season": "fall in a season that the data do not cover, and have no prediction",
     "observed": "are a fitted station on a day that it observed, and repeat that value",
     "no_neighbours": "fall on days without any observation, and rest on the season and on earlier days",
-    "extrapolated": "lie beyond the fitted stations, altitudes or seasons, where predictions are rough",
+    "extrapolated": "lie beyond the fitted stations or their altitudes, where predictions are rough",
 }
 
 _PIECE_CELLS = 4096
@@ -27,7 +28,7 @@ class Sites(NamedTuple):
     coordinates: Points
     altitude: Float[np.ndarray, " sites"]
     station: Int[np.ndarray, " sites"]
-    """The fitted station that the site is, by name and place; else -1."""
+    """The fitted station whose margin the site keeps, having its name and place; else -1."""
 
 
 class Piece(NamedTuple):
@@ -45,35 +46,40 @@ class Targets(NamedTuple):
     sites: Sites
     site: Int[np.ndarray, " rows"]
     step: Int[np.ndarray, " rows"]
+    in_season: Bool[np.ndarray, " rows"]
+    known: Float[np.ndarray, " rows"]
+    """The value that the row's own station observed, or NaN."""
 
     @classmethod
     def of(cls, rows: Observations, network: Network, stations: Stations) -> "Targets":
+        own, step = _own_station(rows, network, stations), network.calendar.locate(rows)
+        day = step.clip(0, network.calendar.steps - 1)
+        known = np.where((own >= 0) & (day == step), stations.values[own, day], np.nan)
+        # A thin record's own season is less sure than the kriged one.
         described = np.column_stack(
-            [rows.coordinates, network.altitude_of(rows), _own_station(rows, network, stations)]
+            [rows.coordinates, network.altitude_of(rows), np.where(stations.anchors[own], own, -1)]
         )
         site = pd.DataFrame(described).groupby([0, 1, 2, 3], dropna=False).ngroup().to_numpy()
         first = described[np.unique(site, return_index=True)[1]]
-        return cls(Sites(first[:, :2], first[:, 2], first[:, 3].astype(int)), site, network.calendar.locate(rows))
+        steps, step_of_row = np.unique(step, return_inverse=True)
+        sites = Sites(first[:, :2], first[:, 2], first[:, 3].astype(int))
+        return cls(sites, site, step, network.in_season(steps)[step_of_row], known)
 
     def status(self, network: Network, stations: Stations) -> np.ndarray:
-        station, observed = self.sites.station[self.site], ~np.isnan(stations.values)
         day = self.step.clip(0, network.calendar.steps - 1)
-        inside = day == self.step
-        steps, step_of_row = np.unique(self.step, return_inverse=True)
-        leverage = np.sum(network.basis(steps) ** 2, axis=1)
-        usual = np.sum(network.basis(np.flatnonzero(observed.any(axis=0))) ** 2, axis=1).max()
         conditions = [
             np.isnan(self.sites.altitude)[self.site],
-            inside & (station >= 0) & observed[station, day],
-            ~(inside & observed.any(axis=0)[day]),
-            self._remote(network, stations)[self.site] | (leverage > 2 * usual)[step_of_row],
+            ~self.in_season,
+            ~np.isnan(self.known),
+            ~((day == self.step) & ~np.isnan(stations.values).all(axis=0)[day]),
+            self._remote(network, stations)[self.site],
         ]
         return np.select(conditions, list(STATUSES), "ok")
 
     def pieces(self, warm_up: int) -> Iterator[Piece]:
-        """Groups of whole sites, of a few thousand cells. Sites without an altitude are left out."""
+        """Groups of whole sites, of a few thousand cells. Rows that get no prediction are left out."""
         rows = np.lexsort((self.step, self.site))
-        rows = rows[~np.isnan(self.sites.altitude)[self.site[rows]]]
+        rows = rows[~np.isnan(self.sites.altitude)[self.site[rows]] & self.in_season[rows]]
         site, step = self.site[rows], self.step[rows]
         new_site = np.diff(site, prepend=-1) > 0
         added = np.where(new_site, warm_up + 1, np.minimum(np.diff(step, prepend=0), warm_up + 1))

@@ -9,8 +9,6 @@ from jaxcyl.inference.runtime import spread_over_cores
 from jaxcyl.models import local_vine
 from jaxcyl.models.local_vine.density import Data, Families, Params, edge_parameters
 from jaxcyl.models.local_vine.godambe import godambe, long_run_covariance
-from jaxcyl.models.local_vine.margin_error import MarginError
-from jaxcyl.models.local_vine.margin_fit import fit_margins
 from jaxcyl.models.local_vine.objective import Objective
 from jaxcyl.models.local_vine.sequential import Selection, fit_sequentially
 
@@ -92,17 +90,17 @@ def test_sandwich_intervals_cover_when_days_are_serially_correlated(fitted, para
     assert np.mean(np.abs(naive) < 1.96) < 0.88
 
 
-def test_the_margins_influence_predicts_the_effect_of_leaving_days_out(fitted, parallel_map):
-    values, basis = fitted.stations.values, fitted.network.basis(np.arange(400))
-    sampler = local_vine.Sampler(tolerance=1e-5)
-    margins = fit_margins(values, basis, 3, sampler)
-    statistic = np.nan_to_num(margins.scores() * np.roll(margins.scores(), 1, axis=0)) * (np.arange(400) < 300)
-    influence = MarginError(margins).influence(statistic)
-    changes = []
-    for last in (399, 398, 397):
-        refit = fit_margins(np.where(np.arange(400) >= last, np.nan, values), basis, 3, sampler)
-        changes.append(np.nansum(statistic * (margins.scores() - refit.scores())))
-    np.testing.assert_allclose(changes, np.cumsum(influence[::-1])[:3], atol=0.1 * np.max(np.abs(changes)))
+def test_the_sandwich_predicts_the_effect_of_leaving_days_out_margins_and_all(series, problem_of, parallel_map):
+    problem, sampler = problem_of(series, families=["gaussian"], error_memory=False), local_vine.Sampler(tolerance=1e-5)
+    fit = local_vine.fit(None, problem, sampler)
+    without_margins = godambe(Objective(fit.data, parallel_map), fit.params.vector())
+    refit = local_vine.fit(None, problem, sampler, train=problem.panel.step < 397)
+    change = fit.params.vector() - refit.params.vector()
+    errors = [
+        np.linalg.norm(sandwich.daily_effects[397:].sum(axis=0) - change) / np.linalg.norm(change)
+        for sandwich in (fit.dependence.godambe, without_margins)
+    ]
+    assert errors[0] < min(0.15, errors[1] / 2), errors
 
 
 def test_the_long_run_covariance_has_bartletts_weights():

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import jaxcyl
 from jaxcyl.errors import InputError
 from jaxcyl.models import local_vine
 from jaxcyl.workflow.config import Config
@@ -27,6 +28,43 @@ def test_gaps_and_thin_records_are_handled(series, fit_to, centre, run):
     # The first day after the gap has no lags, and is still predicted from the stations.
     assert predicted.value_sd[130] < 0.75 * predicted.value_sd[129]
     assert abs(predicted.value_mean - run.predict(centre).value_mean)[130:135].max() < 1.5
+
+
+def test_a_few_full_records_carry_many_thin_ones(series, fit_to):
+    station, day = np.divmod(np.arange(4800), 400)
+    kept = (station < 5) | ((day - 48 * (station - 5)) % 400 < 60)
+    fit = fit_to(series[kept])
+    assert fit.stations.anchors.tolist() == [True] * 5 + [False] * 7
+    predicted = local_vine.predict(fit, series[station == 7]).dropna()
+    assert (predicted.value_upper - predicted.value_lower)[predicted.status == "observed"].max() == 0
+    gaps = predicted[predicted.status != "observed"]
+    assert gaps.value.between(gaps.value_lower, gaps.value_upper).mean() > 0.9
+    assert np.sqrt(np.mean((gaps.value - gaps.value_mean) ** 2)) < 2.5
+
+
+def test_seasons_without_data_get_a_warning_and_no_prediction(series, problem_of, centre, run):
+    problem = problem_of(series[np.isin(series.index % 400, [*range(35), *range(365, 400)])], families=["gaussian"])
+    assert "The times cover 9% of model.margins.period" in problem.warnings[0]
+    predicted = local_vine.predict(local_vine.fit(None, problem), centre)
+    assert (predicted.status[45:355] == "out_of_season").all()
+    assert (predicted.value_mean.isna() == (predicted.status == "out_of_season")).all()
+    assert abs(predicted.value_mean - run.predict(centre).value_mean)[predicted.status == "ok"].max() < 2.5
+
+
+def test_only_the_stuck_part_of_a_record_is_dropped(series, problem_of):
+    problem = problem_of(series.assign(value=series.value.mask((series.site == "S6") & (series.index % 400 >= 200), 4)))
+    assert problem.observations.dropped["stuck_value"] == 200
+    assert problem.warnings == ["Runs of 20 or more equal values were left out (stuck_value): S6."]
+
+
+@pytest.mark.slow
+def test_bare_data_with_a_one_sided_family_are_fitted_saved_and_predicted(series, tmp_path):
+    table = series.assign(step=series.index % 400)[["step", "x", "y", "value"]]
+    model = {"neighbours": 1, "families": ["gumbel_180"], "margins": {"harmonics": 0, "autoregression": 0}}
+    data = {"path": table[400:], "time": "step", "x": "x", "y": "y", "value": "value"}
+    jaxcyl.run_config({"data": data, "model": {"name": "local_vine", **model}, "output": tmp_path})
+    predicted = jaxcyl.load(tmp_path).predict(table[:400]).dropna()
+    assert np.corrcoef(predicted.value, predicted.value_mean)[0, 1] > 0.95
 
 
 def test_a_third_of_the_values_may_be_missing(series, fit_to, fitted):
@@ -60,6 +98,7 @@ def test_stations_at_one_place_or_on_a_line_are_fitted(series, fit_to, centre):
     assert np.isfinite(local_vine.predict(fit, table.loc[[9], ["x", "y", "date"]]).value_mean).all()
 
 
+@pytest.mark.slow
 def test_trees_without_enough_stations_are_independent(series, problem_of):
     problem = problem_of(series, families=["gaussian"])
     fit = local_vine.fit(None, problem, train=problem.panel.station < 3)
@@ -94,10 +133,10 @@ def test_unusable_stations_are_dropped_and_counted(series, problem_of):
         "missing_value": 133,
         "missing_covariate": 400,
         "short_record": 267,
-        "constant_record": 400,
+        "stuck_value": 400,
         "duplicate_record": 400,
     }
-    assert [warning[-3:-1] for warning in problem.warnings] == ["S1", "S2", "S3", "S5"]
+    assert [warning[-3:-1] for warning in problem.warnings] == ["S3", "S1", "S2", "S5"]
     np.testing.assert_array_equal(problem.network.altitude, table.altitude[::400].iloc[[3, *range(5, 12)]])
 
 
@@ -105,6 +144,7 @@ def test_unusable_stations_are_dropped_and_counted(series, problem_of):
     ("change", "options", "message"),
     [
         (lambda table: table[:800], {}, "has 2 usable stations"),
+        (lambda table: table[(table.index - table.index // 400 * 32) % 400 < 40], {}, "fewer than 2 stations"),
         (lambda table: table.assign(x=1, y=2), {}, "all stations are at one place"),
         (lambda table: pd.concat([table, table[:1]]), {}, "row 4801: 'S1' repeats"),
         (lambda table: table, {"data": {"time": None, "site": None}}, "needs both data.value and data.time"),
