@@ -26,6 +26,8 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker(pytest.mark.skip(reason="a long fit: add --slow"))
         if not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group("pwc" if "winds" in item.fixturenames else item.path.parent.name))
+    # The longest group starts first.
+    items.sort(key=lambda item: item.get_closest_marker("xdist_group").args != ("pwc",))
 
 
 @pytest.fixture(scope="session")

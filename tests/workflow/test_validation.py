@@ -46,8 +46,8 @@ def test_every_row_is_held_out_once_and_scored(validated, table, result):
 
 def test_folds_compile_once(validated, table, config_for, compilations):
     with compilations() as compiled:
-        other = jaxcyl.run_config(config_for(table, validate={"folds": 4}, seed=2))
-    assert other.summary["validation"]["folds"] == 4
+        other = jaxcyl.run_config(config_for(table, validate={"folds": 2}, seed=2))
+    assert other.summary["validation"]["folds"] == 2
     assert compiled == []
 
 

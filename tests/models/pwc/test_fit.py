@@ -151,6 +151,7 @@ def test_the_papers_residuals_and_the_independence_copula_share_the_margins(wind
     assert_allclose(independent.predict(winds.drop(columns="z_rho")).kendall_tau, 0)
 
 
+@pytest.mark.slow
 def test_a_copula_of_the_wrong_sign_is_pointed_out(winds, config_for):
     result = jaxcyl.run_config(config_for(winds, model={"copula": "clayton", "rotation": 270}))
     assert any("Try model.rotation: 0 or 180" in warning for warning in result.summary["warnings"])

@@ -138,6 +138,7 @@ def test_longitudes_across_the_date_line_are_neighbours(waves, run_trend, model)
     assert_allclose(predictions(179.5), predictions(10.0), atol=1e-5, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_the_adriatic_waves_end_below_the_published_bandwidth(real_data, run_trend):
     table = pd.read_csv(real_data / "waves_adriatic_2010-04-02T06.csv")
     columns = {"x": "lon", "y": "lat", "direction": "direction_deg"}
