@@ -75,7 +75,9 @@ class AnyCopula(Copula):
         names, rotations, parameters, dfs = zip(*map(_describe, copulas), strict=True)
         values = jnp.broadcast_arrays(*parameters, *dfs)
         parameter, df = jnp.stack(values[: len(names)]), jnp.stack(values[len(names) :])
-        return cls(np.array([FAMILIES.index(name) for name in names]), np.array(rotations), parameter, df, names)
+        along_first = (-1, *[1] * (parameter.ndim - 1))
+        codes = np.reshape([FAMILIES.index(name) for name in names], along_first)
+        return cls(codes, np.reshape(rotations, along_first), parameter, df, names)
 
     def __getitem__(self, index: Any) -> Self:
         """Index the first axis of every field that has one."""
@@ -91,8 +93,8 @@ class AnyCopula(Copula):
 
     def copula(self) -> Copula:
         """The plain copula of a scalar family and rotation."""
-        plain = BY_NAME[FAMILIES[int(self.family)]].copula(self.parameter, self.df)
-        return Rotated(plain, int(self.rotation)) if self.rotation else plain
+        plain = BY_NAME[FAMILIES[self.family.item()]].copula(self.parameter, self.df)
+        return Rotated(plain, self.rotation.item()) if self.rotation else plain
 
     @property
     def names(self) -> np.ndarray:

@@ -118,7 +118,11 @@ class Copula(eqx.Module):
         return Corners()
 
     def _call(self, outputs: tuple[str, ...], scores: bool, first: ArrayLike, second: ArrayLike) -> list[Values]:
-        return _evaluate(self, as_float(first), as_float(second), outputs, scores)
+        first, second = as_float(first), as_float(second)
+        if not scores:
+            require_probabilities(first)
+            require_probabilities(second)
+        return _evaluate(self, first, second, outputs, scores)
 
 
 @partial(jax.jit, static_argnums=(3, 4))
@@ -152,3 +156,10 @@ def require(parameter: ArrayLike, holds: Callable[[np.ndarray], np.ndarray], rul
         values = np.asarray(parameter)
         if (broken := values[~holds(values)]).size:
             raise InputError(f"{rule}, but got {broken[0]}.")
+
+
+def require_probabilities(values: ArrayLike, counted: ArrayLike = True) -> None:
+    """NaN passes, and gives NaN."""
+    if not isinstance(values, jax.core.Tracer) and not isinstance(counted, jax.core.Tracer):
+        rule = "A copula's arguments must lie in [0, 1] (normal scores have forms of their own)"
+        require(np.where(counted, values, 0), lambda u: ~((u < 0) | (u > 1)), rule)

@@ -18,7 +18,11 @@ class Clayton(Copula):
 
     def __init__(self, theta: ArrayLike) -> None:
         self.theta = as_float(theta)
-        require(self.theta, lambda theta: theta > 0, "The Clayton copula needs theta > 0 (rotate it for tau < 0)")
+        require(
+            self.theta,
+            lambda theta: (theta > 0) & (theta < float("inf")),
+            "The Clayton copula needs theta > 0, and finite (rotate it for tau < 0)",
+        )
 
     @classmethod
     def from_tau(cls, tau: ArrayLike) -> Self:

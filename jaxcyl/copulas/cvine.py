@@ -12,9 +12,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcyl.arrays import Key
 from jaxcyl.copulas.any_copula import AnyCopula
-from jaxcyl.copulas.base import as_float
+from jaxcyl.copulas.base import as_float, require_probabilities
 from jaxcyl.copulas.probability import Probability, Values
-from jaxcyl.copulas.quadrature import DEFAULT_NODES, ScoreDistribution
+from jaxcyl.copulas.quadrature import DEFAULT_LIMIT, DEFAULT_NODES, ScoreDistribution
 from jaxcyl.errors import InputError
 
 Points = Float[Array, "*rows variables"]
@@ -44,7 +44,10 @@ class CVine(eqx.Module):
                 f"but have {sorted(lengths) or 'none'}."
             )
         edges = lengths.pop()
-        self.pairs = jax.tree.map(lambda leaf: leaf if leaf.ndim else jnp.broadcast_to(leaf, edges), pairs)
+        pairs = jax.tree.map(lambda leaf: leaf if leaf.ndim else jnp.broadcast_to(leaf, edges), pairs)
+        # With a single code, an edge runs its own family alone.
+        family = pairs.family.ravel() if pairs.family.size == edges else pairs.family
+        self.pairs = eqx.tree_at(lambda pairs: pairs.family, pairs, family)
 
     @staticmethod
     def edges(dimension: int, trees: int | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -70,11 +73,11 @@ class CVine(eqx.Module):
 
     def log_prob(self, u: ArrayLike, observed: ArrayLike | None = None) -> Values:
         """The log-density. An edge counts where its variables and all that it conditions on are `observed`."""
-        return _log_prob(self, *self._checked(u, observed, self.dimension), False)
+        return _log_prob(self, *self._checked(u, observed, self.dimension, scores=False), False)
 
     def log_prob_scores(self, x: ArrayLike, observed: ArrayLike | None = None) -> Values:
         """`log_prob` at u = Φ(x)."""
-        return _log_prob(self, *self._checked(x, observed, self.dimension), True)
+        return _log_prob(self, *self._checked(x, observed, self.dimension, scores=True), True)
 
     def sample_scores(self, key: Key, sample_shape: tuple[int, ...] = ()) -> Points:
         """Draws of Φ⁻¹(U), of shape `sample_shape + batch_shape + (dimension,)`."""
@@ -85,16 +88,27 @@ class CVine(eqx.Module):
         return Probability.from_score(self.sample_scores(key, sample_shape)).lower
 
     def root_given(
-        self, others: ArrayLike, observed: ArrayLike | None = None, *, scores: bool = False, nodes: int = DEFAULT_NODES
+        self,
+        others: ArrayLike,
+        observed: ArrayLike | None = None,
+        *,
+        scores: bool = False,
+        nodes: int = DEFAULT_NODES,
+        limit: float = DEFAULT_LIMIT,
     ) -> ScoreDistribution:
         """The distribution of the root's normal score, given the data without the root's column."""
-        return _root_given(self, *self._checked(others, observed, self.dimension - 1), scores, nodes)
+        return _root_given(self, *self._checked(others, observed, self.dimension - 1, scores), scores, nodes, limit)
 
-    def _checked(self, values: ArrayLike, observed: ArrayLike | None, columns: int) -> tuple[Points, Array | None]:
+    def _checked(
+        self, values: ArrayLike, observed: ArrayLike | None, columns: int, scores: bool
+    ) -> tuple[Points, Array | None]:
         values = as_float(values)
         if values.shape[-1:] != (columns,):
             raise InputError(f"The vine needs {columns} variables on the last axis, but the shape is {values.shape}.")
-        return values, None if observed is None else jnp.asarray(observed, bool)
+        observed = None if observed is None else jnp.asarray(observed, bool)
+        if not scores:
+            require_probabilities(values, True if observed is None else observed)
+        return values, observed
 
     def _edge_arrays(self) -> tuple[AnyCopula, np.ndarray, np.ndarray]:
         """Each edge's copula, with the columns of its root and its variable."""
@@ -142,8 +156,10 @@ def _sample_scores(vine: CVine, key: Key, sample_shape: tuple[int, ...]) -> Poin
     return jnp.moveaxis(lax.scan(edge, innovations, vine._edge_arrays(), reverse=True)[0], 0, -1)
 
 
-@partial(jax.jit, static_argnums=(3, 4))
-def _root_given(vine: CVine, others: Points, observed: Array | None, scores: bool, nodes: int) -> ScoreDistribution:
+@partial(jax.jit, static_argnums=(3, 4, 5))
+def _root_given(
+    vine: CVine, others: Points, observed: Array | None, scores: bool, nodes: int, limit: float
+) -> ScoreDistribution:
     x, column = _as_scores(others, observed, scores), vine.order[0]
 
     def with_root(root: Array, others: Array) -> Array:
@@ -153,5 +169,5 @@ def _root_given(vine: CVine, others: Points, observed: Array | None, scores: boo
     seen = None if observed is None else with_root(jnp.ones(observed.shape[:-1], bool), observed)
     batch_shape = jnp.broadcast_shapes(x.shape[:-1], vine.batch_shape)
     return ScoreDistribution.from_log_density(
-        lambda z: _log_prob(vine, with_root(z, x), seen, True) - z**2 / 2, batch_shape, nodes
+        lambda z: _log_prob(vine, with_root(z, x), seen, True) - z**2 / 2, batch_shape, nodes, limit
     )

@@ -33,7 +33,7 @@ class Family(NamedTuple):
 
 
 def _rho(tau: Values) -> Values:
-    return jnp.sin(jnp.pi / 2 * tau)
+    return Gaussian.from_tau(tau).rho
 
 
 def _clayton_theta(tau: Values) -> Values:

@@ -105,8 +105,12 @@ def check_sample(values: Values, weights: Values, scores: bool) -> None:
         if scores:
             require(counted, np.isfinite, "Normal scores must be finite (give a missing row the weight 0)")
         else:
-            rule = "A copula's data must lie in [0, 1] (transform them, and give a missing row the weight 0)"
-            require(counted, lambda u: (u >= 0) & (u <= 1), rule)
+            # One value at an end would have a normal score of 26, and outweigh all the others.
+            rule = (
+                "A copula's data must lie strictly between 0 and 1 (use rank / (n + 1), and give a missing row the "
+                "weight 0)"
+            )
+            require(counted, lambda u: (u > 0) & (u < 1), rule)
 
 
 def _checked(u: ArrayLike, v: ArrayLike, weights: Any, tau: Any, scores: bool) -> tuple[Values, Values, Values, Any]:

@@ -29,7 +29,11 @@ class Joe(Copula):
 
     def __init__(self, theta: ArrayLike) -> None:
         self.theta = as_float(theta)
-        require(self.theta, lambda theta: theta >= 1, "The Joe copula needs theta >= 1 (rotate it for tau < 0)")
+        require(
+            self.theta,
+            lambda theta: (theta >= 1) & (theta < float("inf")),
+            "The Joe copula needs theta >= 1, and finite (rotate it for tau < 0)",
+        )
 
     @classmethod
     def from_tau(cls, tau: ArrayLike) -> Self:

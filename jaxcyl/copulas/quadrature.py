@@ -20,6 +20,7 @@ from jaxcyl.distributions.elementary import expm1, expm1_ratio, log1p_ratio
 from jaxcyl.errors import InputError
 
 DEFAULT_NODES = 48
+DEFAULT_LIMIT = 9.0
 _GAUSS_POINTS, _GAUSS_WEIGHTS = (0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5), (5 / 18, 8 / 18, 5 / 18)
 _NEWTON_STEPS = 3
 
@@ -43,7 +44,7 @@ class ScoreDistribution(eqx.Module):
         log_density: Callable[[Values], Values],
         batch_shape: tuple[int, ...] = (),
         nodes: int = DEFAULT_NODES,
-        limit: float = 9.0,
+        limit: float = DEFAULT_LIMIT,
     ) -> Self:
         """Evaluate `log_density` at `nodes` points within ±`limit`, given to it with the shape (4, *batch_shape).
 
@@ -107,6 +108,8 @@ def _normalised(positions: AtKnots, values: AtKnots) -> tuple[AtKnots, AtKnots, 
     mass = _mass(piece, 1.0)
     total, running = lax.scan(lambda total, part: (total + part, total), jnp.zeros_like(top), mass)
     error = (mass * knots.relative_error(piece.rise, piece.bulge, error)).sum(axis=0) / total
+    # The density at the ends stands for the mass beyond them.
+    error += (jnp.exp(values[0] - top) + jnp.exp(values[-1] - top)) / total
     error = jnp.where((top > knots.LOWEST) & (total > 0), error, jnp.inf)
     cumulative = jnp.concatenate([running, total[None]]) / total
     return positions, cumulative, top + jnp.log(total), error, piece._replace(start=piece.start - jnp.log(total))

@@ -108,7 +108,7 @@ def test_a_held_tau_leaves_only_the_family_and_the_df(quick):
         (lambda u: select_pair(u, u, families=[]), "at least one"),
         (lambda u: fit_pair("student", u, u), "Did you mean 'student_t'"),
         (lambda u: fit_pair("joe", u, u, tau=-0.3), "other sign"),
-        (lambda u: select_pair(u + 1, u), r"in \[0, 1\]"),
+        (lambda u: select_pair(u + 1, u), "strictly between 0 and 1"),
         (lambda u: select_pair(u * np.nan, u), "weight 0"),
         (lambda u: select_pair(u, u, -u), "not negative"),
         (lambda u: select_pair(u, u[:3]), "do not match"),
