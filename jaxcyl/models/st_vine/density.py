@@ -17,8 +17,10 @@ from jaxcyl.models.st_vine.seasons import deseasonalised
 from jaxcyl.models.st_vine.state import State
 from jaxcyl.models.st_vine.vine import FirstTree, Neighbourhoods, UpperVine, log_copula
 
-Codes = tuple[Int[AnyArray, "..."], Int[AnyArray, "..."]]
-"""Families and rotations."""
+
+class Codes(NamedTuple):
+    family: Int[AnyArray, "*n"]
+    rotation: Int[AnyArray, "*n"]
 
 
 class Params(NamedTuple):
@@ -104,7 +106,7 @@ def arguments_of(state: State) -> tuple[Params, Data]:
     if dependence.upper is not None:
         upper = dependence.upper
         params |= {"upper_parameter": upper.parameter, "upper_df": upper.df}
-        parts |= {"upper_codes": (upper.family, upper.rotation)}
+        parts |= {"upper_codes": Codes(*upper[:2])}
     if dependence.covariate is not None and state.covariate_margins is not None and state.covariates is not None:
         copulas, margins = dependence.covariate.copulas, state.covariate_margins
         params |= {
@@ -114,14 +116,14 @@ def arguments_of(state: State) -> tuple[Params, Data]:
             "covariate_df": copulas.df,
         }
         parts |= {"covariate": state.covariates[step, station], "period": dependence.covariate.period(step)}
-        parts |= {"covariate_codes": copulas[:2], "covariate_family": margins.name}
+        parts |= {"covariate_codes": Codes(*copulas[:2]), "covariate_family": margins.name}
     return Params(**params), Data(
         values=without_zeros(state.margins.name, state.values.T, pooled)[stations, steps],
         margin=stations * (not pooled),
         waves=state.layout.waves(steps),
         found=found,
         separation=pair.separation(neighbours.distance.T, neighbours.lag.T),
-        codes=pair.copulas[:2],
+        codes=Codes(*pair.copulas[:2]),
         margin_family=state.margins.name,
         families=dependence.families,
         **parts,
