@@ -28,7 +28,6 @@ VARIANTS = {
     "gaussian": ("gaussian", {"at_new_sites": "own"}),
     "lm_idw": ("paper", {"at_new_sites": "lm_idw"}),
     "idw": ("paper", {"at_new_sites": "idw"}),
-    "kriging": ("paper", {"harmonics": 0}),
     "default-own": ("default", {"at_new_sites": "own"}),
     "default": ("default", {}),
 }
