@@ -59,7 +59,8 @@ def by_nuts(data: Data, draws: int) -> np.ndarray:
 def main(draws: int) -> None:
     data = draw_jointly(np.random.default_rng(3), small_data("both"))[1]
     ours, theirs = by_blocks(data, draws), by_nuts(data, draws)
-    moved = np.ptp(ours, axis=(0, 1)) > 0
+    # The block sampler leaves the entries that the model does not use where each chain started.
+    moved = np.ptp(ours[0], axis=0) > 0
     ours, theirs = ours[..., moved], theirs[..., moved]
     variances = [each.var(axis=(0, 1)) / plain_mixing(each).ess for each in (ours, theirs)]
     table = pd.DataFrame(
@@ -74,4 +75,4 @@ def main(draws: int) -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    main(int(sys.argv[1]) if sys.argv[1:] else 2000)
+    main(int(sys.argv[1]) if sys.argv[1:] else 1200)
