@@ -67,7 +67,7 @@ def log_density(params: Params, data: Data) -> Float[Array, ""]:
         data.margin_family, data.values, params.margins, params.season, data.margin, data.waves
     )
     total = jnp.where(data.found, log_margins, 0).sum()
-    copulas = TauCopulas(*data.codes, params.tau, params.df)
+    copulas = TauCopulas(data.codes.family, data.codes.rotation, params.tau, params.df)
     around = Neighbourhoods(data.separation.edges(copulas), scores[1:], data.found[1:])
     if data.covariate_codes is not None:
         score, log_margin = _through_margin(
@@ -78,13 +78,15 @@ def log_density(params: Params, data: Data) -> Float[Array, ""]:
             data.margin[0],
             data.waves[0],
         )
-        copulas = TauCopulas(*data.covariate_codes, params.covariate_tau, params.covariate_df)
+        copulas = TauCopulas(
+            data.covariate_codes.family, data.covariate_codes.rotation, params.covariate_tau, params.covariate_df
+        )
         first = covariate_member(copulas.at(data.period), score)
         around = jax.tree.map(lambda covariate, rest: jnp.concatenate([covariate[None], rest]), first, around)
         total += log_margin.sum()
     upper = None
     if data.upper_codes is not None:
-        upper = UpperVine(*data.upper_codes, params.upper_parameter, params.upper_df)
+        upper = UpperVine(data.upper_codes.family, data.upper_codes.rotation, params.upper_parameter, params.upper_df)
     return total + log_copula(FirstTree(around, data.families), upper, scores[0]).sum()
 
 
