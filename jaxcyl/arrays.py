@@ -11,3 +11,8 @@ else:
     AnyArray = jax.Array | np.ndarray
 
 Key = jax.Array
+
+
+def numpy_generator(key: Key) -> np.random.Generator:
+    """NumPy's random numbers from a JAX key, for set-up code that should compile nothing."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))

@@ -37,6 +37,6 @@ def _polynomial_jvp(coefficients: tuple[float, ...], primals: tuple, tangents: t
     return polynomial(coefficients, *primals), polynomial(derivative, *primals) * tangents[0]
 
 
-def interpolate(function: Callable[[np.ndarray], np.ndarray], terms: int) -> tuple[float, ...]:
+def interpolate(function: Callable[[np.ndarray], Any], terms: int) -> tuple[float, ...]:
     """The coefficients of the polynomial through `function` at the Chebyshev points."""
     return tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(function, terms - 1)).tolist())

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, Self
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 from scipy.special import logsumexp
 
-from jaxcyl.arrays import Key
+from jaxcyl.arrays import Key, numpy_generator
 from jaxcyl.data.columns import Columns
 from jaxcyl.data.observations import Observations
 from jaxcyl.models import contract
@@ -82,7 +81,7 @@ class Fit(contract.Fit):
 
     def assess(self, key: Key, held_out: Observations) -> contract.Assessment:
         # Scores pair draws at fixed lags, where evenly spread noise is not independent.
-        shuffled = np.random.default_rng(np.asarray(jax.random.key_data(key))).permutation(self._predictor.count)
+        shuffled = numpy_generator(key).permutation(self._predictor.count)
 
         def of_block(block: Block) -> dict[str, np.ndarray]:
             layers = {"value_draws": block.values, "direction_draws": block.directions}

@@ -1,11 +1,10 @@
 """A fit from start to end."""
 
-import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import Bool
 
-from jaxcyl.arrays import Key
+from jaxcyl.arrays import Key, numpy_generator
 from jaxcyl.inference import chains
 from jaxcyl.inference.diagnostics import Draws
 from jaxcyl.inference.estimates import scalar_draws
@@ -37,7 +36,7 @@ def fit(
     """
     require_float64()
     settings, layout, data = sampler or Sampler(), problem.layout, problem.data(train)
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    rng = numpy_generator(key)
     starts = [start(rng, data) for _ in range(settings.chains)]
     if dependence_from is not None:
         starts = [state._replace(params=_with_dependence(state.params, dependence_from)) for state in starts]

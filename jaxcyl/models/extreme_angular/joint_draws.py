@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcyl.arrays import Key
+from jaxcyl.arrays import Key, numpy_generator
 from jaxcyl.distributions.angles import TURN
 from jaxcyl.errors import InputError
 from jaxcyl.inference.runtime import one_blas_thread, serial_kernel
@@ -30,7 +30,7 @@ def joint_draws(key: Key, predictor: Predictor, placed: Placed, draws: int | Non
             f"predict.draws: joint draws factorise a matrix over all places, and {places:,} are more than the "
             f"{MAX_PLACES:,} allowed. Use a coarser grid or fewer sites."
         )
-    rng, rows = np.random.default_rng(np.asarray(jax.random.key_data(key))), np.flatnonzero(placed.place >= 0)
+    rng, rows = numpy_generator(key), np.flatnonzero(placed.place >= 0)
     chosen = np.linspace(0, held - 1, draws or held).round().astype(int)
     responses = {name: np.full((len(chosen), len(placed.place)), np.nan) for name in ("direction", "value")}
     _, first, occasion = np.unique(placed.labels[rows], return_index=True, return_inverse=True)

@@ -49,7 +49,8 @@ class Network(eqx.Module):
 
 def network_and_draws(layout: Layout, group: xr.Dataset) -> tuple[Network, Arrays]:
     """The draws all have one leading axis."""
-    draws, has_fields, has_directions = {}, *np.zeros((2, len(layout.names)), bool)
+    draws: dict[str, np.ndarray] = {}
+    has_fields, has_directions = np.zeros((2, len(layout.names)), bool)
     if layout.columns.value:
         fields = np.stack([posterior.flat(group, layout.prefix(name)) for name in FIELDS], axis=1)
         coefficients = field_designs({name: posterior.coefficients_of(group, layout, name) for name in FIELDS})

@@ -25,7 +25,8 @@ _HEAVY_SHARE = 0.01
 
 def responses(block: Block, columns: Columns) -> dict[str, np.ndarray]:
     """The summaries that every model gives, and the share of draws with a very heavy tail."""
-    found, angles = {}, columns.direction_format
+    found: dict[str, np.ndarray] = {}
+    angles = columns.direction_format
     if block.values:
         found |= block.values.summaries() | {"heavy": np.mean(block.values.fields[2] > MAX_SHAPE_IN_MEAN, axis=1)}
     if block.directions:
@@ -80,7 +81,7 @@ def station_table(predictor: Predictor, observed: xr.Dataset) -> pd.DataFrame:
     """Unconditional predictions at the stations, with their errors as in the training half of the paper's Table 3."""
     layout = predictor.layout
     table = predictions(predictor, sites.stations(layout)).drop(columns="status")
-    scores = {}
+    scores: dict[str, np.ndarray] = {}
     if "value" in observed:
         errors = pd.DataFrame(observed["value"].values - table["value_median"].to_numpy()[:, None])
         scores |= {"values": errors.count(axis=1), "rmse": np.sqrt((errors**2).mean(axis=1))}

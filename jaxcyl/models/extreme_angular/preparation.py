@@ -73,7 +73,7 @@ def _check_columns(settings: Settings, columns: Columns) -> dict[str, str]:
                 f"model.{name}_mean: {term_name(term)} needs the GEV layer. Name data.value, or remove it."
             )
     keys = covariate_keys(formulas_of(settings, columns))
-    for name in {columns.direction, columns.value} & set(keys):
+    for name in (name for name in keys if name in (columns.direction, columns.value)):
         raise InputError(f"{keys[name]}: '{name}' is a response, so it cannot be a covariate. Remove it.")
     if columns.time in keys:
         raise InputError(f"{keys[columns.time]}: '{columns.time}' is the time, but the model has no trend. Remove it.")

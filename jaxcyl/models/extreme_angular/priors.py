@@ -32,11 +32,11 @@ def field_priors(layout: Layout, spread: Spread, columns: int) -> tuple[NormalPr
     """For the coefficients and the covariances of the three fields."""
     coefficients, covariances = [], []
     for name, default in zip(FIELDS, _default_field_priors(spread, layout.log_scale), strict=True):
-        given = getattr(layout.settings.priors, name)
-        slopes, slope = len(layout.designs[name].terms), _Z * (given.slope_sd or default.slope_sd)
+        prior = default.model_dump() | getattr(layout.settings.priors, name).model_dump(exclude_none=True)
+        slopes, slope = len(layout.designs[name].terms), _Z * prior["slope_sd"]
         padding = [_UNUSED] * (columns - 1 - slopes)
-        coefficients.append([given.intercept or default.intercept, *[(-slope, slope)] * slopes, *padding])
-        covariances.append([np.log(given.sill or default.sill), *_correlation_intervals(layout, name)])
+        coefficients.append([prior["intercept"], *[(-slope, slope)] * slopes, *padding])
+        covariances.append([np.log(prior["sill"]), *_correlation_intervals(layout, name)])
     return _from_intervals(coefficients), _from_intervals(covariances)
 
 

@@ -2,14 +2,13 @@
 
 from typing import Literal, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from pydantic import Field
 from scipy.special import exprel
 
-from jaxcyl.arrays import Key
+from jaxcyl.arrays import Key, numpy_generator
 from jaxcyl.models.contract import Simulated
 from jaxcyl.models.extreme_angular.preparation import MAX_SITES
 from jaxcyl.models.extreme_angular.terms import FIELDS
@@ -47,7 +46,7 @@ class Simulation(Settings):
 
 def simulate(key: Key, settings: Simulation | None = None) -> Simulated:
     """A table with one row per site and year, and the true parameters. The true fields are columns of it."""
-    return _draw(np.random.default_rng(np.asarray(jax.random.key_data(key))), settings or Simulation())
+    return _draw(numpy_generator(key), settings or Simulation())
 
 
 def placeholder(settings: Simulation) -> Simulated:

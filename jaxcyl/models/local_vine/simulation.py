@@ -16,7 +16,7 @@ from pydantic import Field, model_validator
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri, stdtr
 
-from jaxcyl.arrays import Key
+from jaxcyl.arrays import Key, numpy_generator
 from jaxcyl.models.contract import Simulated
 from jaxcyl.models.local_vine.margins import Shared
 from jaxcyl.models.local_vine.screening import MAX_STATIONS, MIN_STATIONS
@@ -58,7 +58,7 @@ def simulate(key: Key, settings: Simulation | None = None) -> Simulated:
     """Daily temperatures in °C, one row per station and day, with the true values of the shared margin parameters."""
     settings = settings or Simulation()
     law = Shared(np.zeros(0), np.zeros(0), np.log(settings.error_skew), np.log(settings.error_df - 2))
-    rng = np.random.default_rng(jax.random.key_data(key).tolist())
+    rng = numpy_generator(key)
     return _simulate(rng, settings, lambda scores: np.asarray(_errors_at(law, scores), dtype=float))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool
 
-from jaxcyl.arrays import Key
+from jaxcyl.arrays import Key, numpy_generator
 from jaxcyl.inference.chains import Samples, Trace, run_chains
 from jaxcyl.inference.criteria import information_criteria
 from jaxcyl.inference.diagnostics import Draws
@@ -59,7 +59,7 @@ def fit(
 
     def sample_margin(name: str, progress: Progress) -> Samples:
         progress(name, 0, sampler.warmup + sampler.kept)
-        margin, rng = getattr(data, name), _numpy_rng(keys[name])
+        margin, rng = getattr(data, name), numpy_generator(keys[name])
         held = mean_hyperparameters_of(name, dependence_from.posterior, layout) if dependence_from else None
         monitor = _monitor(namings[name], only=(f"{name}_intercept", f"{name}_slope") if held else None)
         target = MarginTarget(data.geometry, margin, WindingMoves.plan(rng, layout.points, margin, limits[name]))
@@ -90,7 +90,7 @@ def fit(
     elif layout.link.family != "independence":
         progress("dependence", 0, sampler.warmup + sampler.kept)
         naming = partial(name_dependence, layout=layout)
-        own = dependence_sampler(_numpy_rng(keys["dependence"]), target, sampler.chains, _monitor(naming))
+        own = dependence_sampler(numpy_generator(keys["dependence"]), target, sampler.chains, _monitor(naming))
         stages["dependence"] = run_chains(keys["dependence"], own, sampler, progress)
         parts.append(naming(stages["dependence"].trace))
 
@@ -99,10 +99,6 @@ def fit(
     sample_stats = _sample_stats(stages, limits["direction"]).assign_coords(coordinates)
     observed_data, residuals = _row_groups(problem, data.direction.observed, left_out, traces[0])
     return Fit(layout, posterior, sample_stats, _log_likelihood(problem, posterior, target), observed_data, residuals)
-
-
-def _numpy_rng(key: Key) -> np.random.Generator:
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
 def _monitor(naming: Callable[[Trace], xr.Dataset], only: tuple[str, ...] | None = None) -> Callable[[Trace], Draws]:

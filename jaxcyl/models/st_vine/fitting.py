@@ -3,11 +3,10 @@
 from dataclasses import replace
 from functools import partial
 
-import jax
 import numpy as np
 from jaxtyping import Bool
 
-from jaxcyl.arrays import Key
+from jaxcyl.arrays import Key, numpy_generator
 from jaxcyl.copulas import CVine
 from jaxcyl.errors import InputError
 from jaxcyl.inference.runtime import Progress, no_progress, require_float64, side_by_side, spread_over_cores
@@ -59,7 +58,7 @@ def _estimate(
         progress("margins", 1, 1)
         if lender is None:
             estimation = Estimation(layout, sampler, scores, covariate_scores, len(problem.observations), parallel_map)
-            dependence = estimation.run(np.random.default_rng(np.asarray(jax.random.key_data(key))), progress)
+            dependence = estimation.run(numpy_generator(key), progress)
         else:
             dependence = lender.state.dependence
         state = State(layout, values, scores, problem.covariates, margins, covariate_margins, dependence, kept)

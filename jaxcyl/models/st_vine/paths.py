@@ -1,10 +1,9 @@
 """Sequential simulation along a random path, from coarse to fine (Gómez-Hernández, 1991, as cited by Gräler)."""
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcyl.arrays import Key
+from jaxcyl.arrays import Key, numpy_generator
 from jaxcyl.data.observations import Observations
 from jaxcyl.errors import InputError
 from jaxcyl.inference.runtime import require_float64, spread_over_cores
@@ -24,7 +23,7 @@ def draw(key: Key, state: State, rows: Observations, draws: int, conditional: bo
     require_float64()
     if not isinstance(draws, int | np.integer) or draws < 1:
         raise InputError(f"draws: give a whole number of at least 1, not {draws!r}.")
-    rng, targets = np.random.default_rng(np.asarray(jax.random.key_data(key))), place(state, rows)
+    rng, targets = numpy_generator(key), place(state, rows)
     values, usable = np.full((draws, len(rows)), np.nan), np.flatnonzero(targets.usable)
     if not len(usable):
         return values

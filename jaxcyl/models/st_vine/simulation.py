@@ -1,12 +1,11 @@
 """Station series with GEV margins that vary in space, and a Gaussian copula that is known exactly."""
 
-import jax
 import numpy as np
 import pandas as pd
 from pydantic import Field
 from scipy.spatial.distance import cdist
 
-from jaxcyl.arrays import Key
+from jaxcyl.arrays import Key, numpy_generator
 from jaxcyl.models.contract import Simulated
 from jaxcyl.models.st_vine.margins import Margins
 from jaxcyl.settings import Settings
@@ -28,7 +27,7 @@ class Simulation(Settings):
 
 def simulate(key: Key, simulation: Simulation | None = None) -> Simulated:
     """Sites in the unit square, with altitudes up to 1,000 that lower the margins' level."""
-    return _draw(np.random.default_rng(np.asarray(jax.random.key_data(key))), simulation or Simulation())
+    return _draw(numpy_generator(key), simulation or Simulation())
 
 
 def placeholder(simulation: Simulation) -> Simulated:

@@ -4,12 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
-import jax
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxcyl.arrays import Key
+from jaxcyl.arrays import Key, numpy_generator
 from jaxcyl.data.columns import Columns
 from jaxcyl.data.observations import Observations
 from jaxcyl.models import contract
@@ -63,8 +61,7 @@ class Fit(contract.Fit):
 
     def sample(self, key: Key, sites: Observations, draws: int | None = None) -> contract.Predictive:
         self.check_sites(sites)
-        seed = np.asarray(jax.random.key_data(key))
-        return contract.Predictive(prediction.draws(self.surface, sites, draws or _DRAWS, seed), None)
+        return contract.Predictive(prediction.draws(self.surface, sites, draws or _DRAWS, numpy_generator(key)), None)
 
     def log_predictive(self, observations: Observations) -> None:
         return None

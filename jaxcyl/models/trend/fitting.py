@@ -1,11 +1,10 @@
 """Fitting: choose the bandwidth, study the residuals, and perhaps do both again without the outliers."""
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from jaxcyl.arrays import Key
+from jaxcyl.arrays import Key, numpy_generator
 from jaxcyl.distributions.angles import wrap
 from jaxcyl.inference.optimise import minimise_stepwise
 from jaxcyl.inference.runtime import ParallelMap, Progress, in_turn, no_progress, require_float64, spread_over_cores
@@ -46,7 +45,7 @@ def fit(
                 return dependence_from.surface.choice
             if layout.settings.bandwidth.matrix is not None:
                 return Choice(given_bandwidth(layout))
-            return Choice.of(selector.select(data, problem.truth, np.asarray(jax.random.key_data(key))), layout)
+            return Choice.of(selector.select(data, problem.truth, numpy_generator(key)), layout)
 
         if dependence_from is None and layout.settings.bandwidth.matrix is None:
             _compile_side_by_side(layout, data, probes, parallel_map)

@@ -61,8 +61,8 @@ def sum_over_pairs(
     """Add up a term over the tiles of sources that the kernel reaches from one tile of targets."""
     here, places = _stretch(sources.inverse, targets.points.T), targets.places.T
     reached = _reached(kernel, here, sources) & (targets.row[0] >= 0)
-    order = jnp.zeros(len(reached), int).at[jnp.where(reached, jnp.cumsum(reached) - 1, len(reached))]
-    order = order.set(jnp.arange(len(reached)), mode="drop")
+    slots = jnp.where(reached, jnp.cumsum(reached) - 1, len(reached))
+    order = jnp.zeros(len(reached), int).at[slots].set(jnp.arange(len(reached)), mode="drop")
     radius_squared = jnp.where(leave_out.radius < 0, -1, (leave_out.radius + _RADIUS_SLACK) ** 2)
     own_row = jnp.where(leave_out.own_row, targets.row, -1)
 

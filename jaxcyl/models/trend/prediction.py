@@ -53,9 +53,11 @@ def summaries(surface: Surface, sites: Observations, blank: bool) -> pd.DataFram
     return pd.DataFrame(table | {"status": local.status})
 
 
-def draws(surface: Surface, sites: Observations, count: int, seed: np.ndarray) -> Float[np.ndarray, "draws sites"]:
+def draws(
+    surface: Surface, sites: Observations, count: int, random: np.random.Generator
+) -> Float[np.ndarray, "draws sites"]:
     """The estimate plus resampled residuals, joined by a Gaussian copula with the errors' correlation."""
-    placed, covariance, random = surface.layout.place(sites), surface.covariance, np.random.default_rng(seed)
+    placed, covariance = surface.layout.place(sites), surface.covariance
     local = _local(surface, placed, surface.layout.settings.mask.blank)
     amplitudes = random.standard_normal((count, len(covariance.by_wave))) * np.sqrt(covariance.by_wave)
     field = amplitudes @ covariance.waves.at(placed.places).T

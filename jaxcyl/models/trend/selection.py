@@ -44,10 +44,10 @@ class Selector:
     parallel_map: ParallelMap
     progress: Progress
 
-    def select(self, data: Data, truth: Float[np.ndarray, " rows"] | None, seed: np.ndarray) -> Selection:
+    def select(self, data: Data, truth: Float[np.ndarray, " rows"] | None, random: np.random.Generator) -> Selection:
         asked = self.layout.settings.bandwidth
         if asked.radius == "holdout":
-            return self._by_holdout(data, np.random.default_rng(seed))
+            return self._by_holdout(data, random)
         if asked.radius == "auto":
             return self._by_correlogram(data)
         self.progress(_STAGE, 0, 1)

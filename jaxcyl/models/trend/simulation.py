@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 from pydantic import Field, model_validator
 
-from jaxcyl.arrays import Key
+from jaxcyl.arrays import Key, numpy_generator
 from jaxcyl.models.contract import Simulated
 from jaxcyl.settings import Settings
 
@@ -58,18 +58,18 @@ def case(truth: Float[np.ndarray, " n"], estimate: Float[np.ndarray, " n"]) -> f
 def simulate(key: Key, settings: Simulation | None = None) -> Simulated:
     """A table of x, y, the observed `direction` and the true `trend`, in degrees."""
     settings = settings or Simulation()
-    points = _design(settings, np.asarray(jax.random.key_data(key)))
+    points = _design(settings, numpy_generator(key))
     return _table(points, *map(np.asarray, _draw(key, points, settings)))
 
 
 def placeholder(settings: Simulation) -> Simulated:
-    points = _design(settings, np.zeros(1, int))
+    points = _design(settings, np.random.default_rng(0))
     return _table(points, points.sum(axis=1), points[:, 0])
 
 
-def _design(settings: Simulation, seed: np.ndarray) -> Float[np.ndarray, "sites 2"]:
+def _design(settings: Simulation, random: np.random.Generator) -> Float[np.ndarray, "sites 2"]:
     if settings.design == "random":
-        return np.random.default_rng(seed).random((settings.sites, 2))
+        return random.random((settings.sites, 2))
     axis = np.linspace(0, 1, math.isqrt(settings.sites))
     return np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
 

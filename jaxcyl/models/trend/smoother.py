@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxcyl.arrays import AnyArray
 from jaxcyl.models.trend.data import TILE, Data, LeaveOut, Tiles
 from jaxcyl.models.trend.pairs import Inverse, Pairs, Sources, sum_over_pairs
 
@@ -128,13 +129,13 @@ def _pull_back(
 
 
 class Smoothed(NamedTuple):
-    angle: Float[Array, "*points"]
+    angle: Float[AnyArray, "*points"]
     """The estimate; NaN without neighbours, or where their directions cancel."""
-    length: Float[Array, "*points"]
-    singular: Bool[Array, "*points"]
-    noise_gain: Float[Array, "*points"]
+    length: Float[AnyArray, "*points"]
+    singular: Bool[AnyArray, "*points"]
+    noise_gain: Float[AnyArray, "*points"]
     """The sum of the squared smoothing weights: the variance that independent errors of variance 1 would give."""
-    columns: Float[Array, "*points columns"]
+    columns: Float[AnyArray, "*points columns"]
 
 
 def smooth(

@@ -67,7 +67,7 @@ def direction_moves(
     exponentials = lax.optimization_barrier(jax.random.exponential(key, (3 * noise[0].size,)))
     exponentials = exponentials.reshape(*noise[0].shape[:2], 3, *noise[0].shape[2:])
     vectors, coefficients = density.to_vectors(params.latent, angles), jnp.concatenate(params.coefficients)
-    start = vectors, coefficients, params.correlation, factorise(params.correlation)
+    start: tuple[Array, ...] = vectors, coefficients, params.correlation, factorise(params.correlation)
     (vectors, coefficients, position, _), excess = lax.scan(one_pass, start, (*noise, exponentials))
     parts = tuple(jnp.split(coefficients, [designs[0].shape[1]]))
     return AngleParams(parts, params.anisotropy, position, density.to_latent(vectors, angles)), excess.mean()

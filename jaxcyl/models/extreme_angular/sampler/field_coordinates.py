@@ -39,7 +39,7 @@ class FieldFrame(NamedTuple):
 
     @classmethod
     def at(cls, params: ExtremeParams, surrogate: Surrogate, extremes: Extremes, distances: Array) -> Self:
-        def of_field(index: Array) -> Self:
+        def of_field(index: Array) -> "FieldFrame":
             position, weights = params.covariance[index, 1:], jnp.sqrt(surrogate.precision[index])
             matrix = one_of(extremes.correlations, index, "matrix", position, distances, extremes.active)
             eigenvalues, vectors = jnp.linalg.eigh(jnp.outer(weights, weights) * matrix, symmetrize_input=False)

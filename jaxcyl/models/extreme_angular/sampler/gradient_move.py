@@ -25,7 +25,8 @@ def gradient_move(
     key: Key, noise: Float[Array, "2"], params: Params, size: Scalar, tuning: Tuning, data: Data
 ) -> tuple[Params, Scalar, dict[str, Array]]:
     """One trajectory: the new parameters, the excess acceptance, and the position and gradient to tune on."""
-    extremes, sites, of_fields, of_angles = data.extremes, jnp.zeros((0, 3)), (), None
+    extremes, sites, of_angles = data.extremes, jnp.zeros((0, 3)), None
+    of_fields: tuple[Array, ...] = ()
     if extremes is not None:
         assert params.extremes is not None
         assert tuning.surrogate is not None
@@ -64,7 +65,7 @@ def gradient_move(
         return state, (info.acceptance_rate, info.is_divergent)
 
     # A first leap of length 0 from log-density -inf evaluates the start, so the gradient is compiled once.
-    start = hmc.HMCState(origin, jnp.array(-jnp.inf), origin)
+    start: tuple = hmc.HMCState(origin, jnp.array(-jnp.inf), origin)
     end, (acceptance, diverging) = lax.scan(trajectory, start, (jnp.array([0, step]), jnp.array([1, leaps])))
     at_sites, at_shared = position(end.position)
     record = {"sites": at_sites, "shared": at_shared, "gradient": end.logdensity_grad}

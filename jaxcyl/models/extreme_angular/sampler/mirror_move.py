@@ -137,7 +137,7 @@ def _regress_on_effects(
     identity, sites = jnp.eye(fields.shape[1]), fields.shape[1]
 
     def times_noise(columns: Float[Array, "3 sites n"]) -> Float[Array, "3 sites n"]:
-        return sum(surrogate.noise[:, other, :, None] * columns[None, other] for other in range(3))
+        return jnp.asarray(sum(surrogate.noise[:, other, :, None] * columns[None, other] for other in range(3)))
 
     noise = (surrogate.noise[:, :, :, None] * identity[None, None]).swapaxes(1, 2).reshape(3 * sites, -1)
     factor = cholesky(block_diag(*covariances) + noise)

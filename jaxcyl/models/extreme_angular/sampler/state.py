@@ -28,7 +28,7 @@ class Tuning(NamedTuple):
     """Square roots of the covariances that shape the moves. A row of zeros holds its parameter fixed."""
 
     surrogate: Surrogate | None
-    sites: Float[AnyArray, "sites 3 3"] | None
+    sites: Float[AnyArray, "sites 3 3"]
     shared: Float[AnyArray, "shared shared"]
     covariance: Reference
     correlation: Reference

@@ -82,7 +82,7 @@ def _field_moves(
     assert surrogate is not None
     narrow = carrying_move.narrowed(noise["carrying"][1], layer.coefficients, surrogate, extremes)
     covariances = lax.map(
-        lambda given: carrying_move.marginal_covariance(*given, narrow, data.distances),
+        lambda given: carrying_move.marginal_covariance(given[0], given[1], narrow, data.distances),
         (jnp.arange(3), layer.covariance),
     )
     log_likelihood, stiffness = partial(extremes_log_likelihood, extremes=extremes), surrogate.curvature

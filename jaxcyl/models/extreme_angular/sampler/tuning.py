@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxcyl.inference.chains import Trace
 from jaxcyl.models.extreme_angular.data import Data
@@ -101,8 +101,8 @@ def start(rng: np.random.Generator, data: Data) -> State:
         prior = angles.correlation_prior
         # Too long a range would make the first radii collapse.
         position = prior.mean + 0.5 * prior.sd * rng.normal(size=3) - [prior.sd[0], 0, 0]
-        coefficients = tuple(np.zeros(len(mean.prior.sd)) for mean in angles.means)
-        process = AngleParams(coefficients, 0.2 * rng.normal(size=2), position, np.zeros(angles.unit_vectors.shape))
+        of_means = tuple(np.zeros(len(mean.prior.sd)) for mean in angles.means)
+        process = AngleParams(of_means, 0.2 * rng.normal(size=2), position, np.zeros(angles.unit_vectors.shape))
     return State(Params(fields, process), Steps(np.array(math.log(0.1)), np.full((2, 3), -0.7), np.array(-0.7)))
 
 
@@ -122,7 +122,7 @@ def _reshaped(root: Float[np.ndarray, "*blocks d d"], positions: np.ndarray, gra
 
 
 def _root(root: Float[np.ndarray, "d d"], positions: Float[np.ndarray, "chains draws d"]) -> np.ndarray:
-    free: Bool[np.ndarray, " d"] = root.any(axis=1)
+    free = np.flatnonzero(root.any(axis=1))
     new, block = root.copy(), np.ix_(free, free)
     new[block] = root[block] @ _power(_covariance(positions[..., free] @ np.linalg.inv(root[block]).T), 0.5)
     return new
