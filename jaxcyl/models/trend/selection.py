@@ -24,6 +24,8 @@ _NEGLIGIBLE_CORRELATION = 0.05
 _LONGEST_RADIUS = 0.7
 # Variation that its neighbours predict this many times better than the surface does is trend, and not error.
 _SMOOTHEST_ERRORS = 8.0
+# Leaving out the neighbours costs less than this factor if their errors are independent.
+_HARMLESS_RISE = 1.2
 _STAGE = "bandwidth searches"
 
 
@@ -102,7 +104,7 @@ class Selector:
         trial, rounds = min(1.5 * self.layout.spacing, longest), 3 + int(np.log2(1 + longest / self.layout.spacing))
         self.progress(_STAGE, 0, rounds)
         plain = self._cross_validate(data, None, rough=True)
-        chosen, lines = Selection(plain, None), [_line(None, plain)]
+        chosen, lines, uncorrelated = Selection(plain, None), [_line(None, plain)], None
         while trial > 0:
             self.progress(_STAGE, min(len(lines), rounds - 1), rounds)
             found = self._cross_validate(data, trial, rough=True)
@@ -110,10 +112,14 @@ class Selector:
             reach = residuals.covariance.reach(_NEGLIGIBLE_CORRELATION)
             lines.append(_line(trial, found) | {"correlation_reach": reach})
             if found.mean > _SMOOTHEST_ERRORS * plain.mean:
-                chosen = chosen._replace(identified=False)
+                chosen = uncorrelated or chosen._replace(identified=False)
                 break
-            if reach > 0 or chosen.radius is not None:
-                chosen = Selection(found, trial, identified=reach <= 1.2 * trial)
+            if reach == 0:
+                if found.mean <= _HARMLESS_RISE * chosen.found.mean:
+                    break
+                # A narrow kernel can follow correlated errors and so hide them: look once more, from further out.
+                uncorrelated, reach = uncorrelated or chosen._replace(identified=True), np.inf
+            chosen = Selection(found, trial, identified=reach <= 1.2 * trial)
             trial = 0 if chosen.identified or trial >= longest else min(2 * trial, reach, longest)
         if len(data.tiles.row) > data.batch_size:
             chosen = chosen._replace(found=self._cross_validate(data, chosen.radius))

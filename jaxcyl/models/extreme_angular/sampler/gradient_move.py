@@ -1,5 +1,7 @@
 """Hamiltonian Monte Carlo on the fields, their sills, all coefficients and T, with the angles' feedback."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
@@ -58,15 +60,16 @@ def gradient_move(
     duration = _DURATION[0] + (_DURATION[1] - _DURATION[0]) * uniform[1]
     leaps = jnp.minimum(jnp.ceil(duration / size), _MAX_LEAPS).astype(int)
 
-    def trajectory(state: tuple, sizes: tuple[Array, Array]) -> tuple[tuple, tuple[Array, Array]]:
+    def trajectory(state: Any, sizes: tuple[Array, Array]) -> tuple[Any, Any]:
         state, info = hmc.build_kernel()(
             key, state, lambda shift: evaluate(*position(shift))[0], sizes[0], jnp.ones_like(origin), sizes[1]
         )
         return state, (info.acceptance_rate, info.is_divergent)
 
     # A first leap of length 0 from log-density -inf evaluates the start, so the gradient is compiled once.
-    start: tuple = hmc.HMCState(origin, jnp.array(-jnp.inf), origin)
-    end, (acceptance, diverging) = lax.scan(trajectory, start, (jnp.array([0, step]), jnp.array([1, leaps])))
+    start = hmc.HMCState(origin, jnp.array(-jnp.inf), origin)
+    end, infos = lax.scan(trajectory, start, (jnp.array([0, step]), jnp.array([1, leaps])))
+    acceptance, diverging = infos
     at_sites, at_shared = position(end.position)
     record = {"sites": at_sites, "shared": at_shared, "gradient": end.logdensity_grad}
     record |= {"acceptance_rate": acceptance[1], "diverging": diverging[1], "step_size": step, "n_steps": leaps}
