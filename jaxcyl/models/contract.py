@@ -160,3 +160,5 @@ class Model:
     fit: Callable[..., Fit]
     """(key, problem, sampler settings, *, train, dependence_from, progress)"""
     from_groups: Callable[[Mapping[str, xr.Dataset]], Fit]
+    check_joint_draws: Callable[[Observations], None] | None = None
+    """Refuse, before a fit, new sites that are too many to draw at jointly."""

@@ -1,12 +1,13 @@
 """The mesh that a user asks for, checked against the sites."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from jaxcyl.errors import InputError
+from jaxcyl.limits import over_limit
 from jaxcyl.settings import Settings
 from jaxcyl.spatial.mesh import Mesh, Points, build_mesh, edge_for_nodes, estimate_nodes
 from jaxcyl.spatial.projection import Projection
@@ -16,10 +17,26 @@ MIN_NODES, MAX_NODES = 50, 200_000
 _THINNEST_DOMAIN = 1e-3
 
 
+def _fit_bytes(nodes: float) -> float:
+    """Some 16 sparse factors with a front of √nodes, and two fields' 1,000 draws in three copies."""
+    nodes = min(nodes, 1e100)
+    return 8 * nodes * (16 * nodes**0.5 + 6000)
+
+
+def _check_nodes(nodes: int) -> int:
+    if nodes > MAX_NODES:
+        raise over_limit(f"{nodes:,} nodes were asked for", MAX_NODES, _fit_bytes(nodes), "Use a coarser mesh.")
+    return nodes
+
+
+NodeCount = Annotated[int, Field(ge=MIN_NODES), AfterValidator(_check_nodes)]
+"""A setting that holds the size of a mesh."""
+
+
 class MeshSettings(Settings):
     """How fine the mesh is: give `nodes` or `edge`."""
 
-    nodes: int | None = Field(None, ge=MIN_NODES, le=MAX_NODES)
+    nodes: NodeCount | None = None
     edge: float | None = Field(None, gt=0)
     band: float = Field(0.25, ge=0, le=5)
 
@@ -66,6 +83,6 @@ def _check_edge(sites: Points, edge: float, projection: Projection, key: str) ->
     asked = f"{key}.edge: {edge * projection.scale:g} on a domain {projection.scale:,.6g} {projection.unit} wide"
     remedy = f"Use an edge near {projection.scale / 25:.2g}, or set {key}.nodes instead."
     if (needed := estimate_nodes(sites, edge)) > MAX_NODES:
-        raise InputError(f"{asked} would need about {needed:.2g} nodes, and the limit is {MAX_NODES:,}. {remedy}")
+        raise over_limit(f"{asked} would need about {needed:.2g} nodes", MAX_NODES, _fit_bytes(needed), remedy)
     if edge > 1 / 3:
         raise InputError(f"{asked} leaves fewer than three triangles across the sites. {remedy}")

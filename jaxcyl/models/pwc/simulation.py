@@ -16,7 +16,7 @@ from jaxcyl.models.pwc.link import Link, kendall_tau
 from jaxcyl.models.pwc.prediction import Conditional, draw_responses
 from jaxcyl.models.pwc.settings import Family, Rotation
 from jaxcyl.settings import Settings
-from jaxcyl.spatial.domain import DEFAULT_NODES, MAX_NODES, MIN_NODES, Domain, MeshSettings
+from jaxcyl.spatial.domain import DEFAULT_NODES, Domain, MeshSettings, NodeCount
 from jaxcyl.spatial.fem import Basis, basis_at
 from jaxcyl.spatial.mesh import Mesh, Points
 from jaxcyl.spatial.spde import Spde, build_spde
@@ -65,7 +65,7 @@ class Simulation(Settings):
     """The `simulate` section."""
 
     sites: int = Field(300, ge=10, le=1_000_000)
-    nodes: int = Field(DEFAULT_NODES, ge=MIN_NODES, le=MAX_NODES)
+    nodes: NodeCount = DEFAULT_NODES
     copula: Family = "gaussian"
     rotation: Rotation = 0
     direction: TrueDirection = TrueDirection()
