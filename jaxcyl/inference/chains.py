@@ -15,6 +15,7 @@ from pydantic import Field
 
 from jaxcyl.arrays import Key
 from jaxcyl.inference.diagnostics import Draws, mixing
+from jaxcyl.inference.journal import Journal, journal_of
 from jaxcyl.inference.runtime import (
     ParallelMap,
     Progress,
@@ -92,14 +93,15 @@ def run_chains(key: Key, sampler: Sampler, settings: SamplerSettings, progress: 
     """Sample until the chains have mixed, retuning each time the run has doubled without that.
 
     If the chains then still disagree widely, their draws so far are discarded as more warm-up.
+    A run that was interrupted goes through the same steps again, with the chunks that its journal recorded.
     """
-    with spread_over_cores() as parallel_map:
-        chains = Chains(key, sampler, parallel_map)
+    with spread_over_cores() as parallel_map, journal_of(sampler.name) as journal:
+        chains = Chains(key, sampler, parallel_map, journal)
         tuning, warmup = sampler.tuning, math.ceil(settings.warmup / CHUNK) * CHUNK
         goal, end = warmup + settings.kept, warmup + (settings.draws or settings.max_draws)
         progress(sampler.name, 0, goal)
         while chains.sweeps < warmup:
-            chunk = chains.advance(tuning)
+            chunk = chains.advance(tuning, keep=slice(None if sampler.adapt else 0))
             if sampler.adapt is not None:
                 tuning = sampler.adapt(chunk, chains.sweeps, warmup)
             progress(sampler.name, chains.sweeps, goal)
@@ -107,7 +109,8 @@ def run_chains(key: Key, sampler: Sampler, settings: SamplerSettings, progress: 
         reservoir, retune_at = _Reservoir(settings.kept), goal
         while True:
             while chains.sweeps < goal:
-                reservoir.add(at_most=end - chains.sweeps, chunk=chains.advance(tuning))
+                count = min(CHUNK, end - chains.sweeps)
+                reservoir.add(chains.advance(tuning, keep=reservoir.wanted(count)), count)
                 progress(sampler.name, min(chains.sweeps, goal), goal)
             trace = reservoir.evenly_spaced()
             ess, rhat = mixing(sampler.monitor(trace))
@@ -123,15 +126,29 @@ def run_chains(key: Key, sampler: Sampler, settings: SamplerSettings, progress: 
 class Chains:
     """The running chains: one thread each on a CPU, one batch on an accelerator."""
 
-    def __init__(self, key: Key, sampler: Sampler, parallel_map: ParallelMap) -> None:
-        self._key, self._sweep, self._map = key, sampler.sweep, parallel_map
+    def __init__(self, key: Key, sampler: Sampler, parallel_map: ParallelMap, journal: Journal | None = None) -> None:
+        self._key, self._sweep, self._map, self._journal = key, sampler.sweep, parallel_map, journal
         self._data = jax.device_put(sampler.data)
         self._count, self._batched = len(sampler.starts), current_platform() != "cpu"
         self._states = jax.device_put(_stack(sampler.starts) if self._batched else list(sampler.starts))
         self._run_chunk = _run_serial_chunk if sampler.serial else _run_chunk
         self.sweeps = 0
+        if journal is not None:
+            self._states = jax.device_put(journal.last_states(self._states))
 
-    def advance(self, tuning: PyTree) -> Trace:
+    def advance(self, tuning: PyTree, keep: slice = slice(None)) -> Trace:
+        """The sweeps `keep` of the next chunk."""
+        trace = self._journal.replay() if self._journal else None
+        if trace is None:
+            trace = {name: draws[:, keep] for name, draws in self._run(tuning).items()}
+            # In one piece, as they come back from a journal: NumPy's sums round by the layout in memory.
+            trace = {name: np.ascontiguousarray(draws) for name, draws in trace.items()}
+            if self._journal:
+                self._journal.record(trace, self._states)
+        self.sweeps += CHUNK
+        return trace
+
+    def _run(self, tuning: PyTree) -> Trace:
         shared = (self._sweep, self._key, self.sweeps, tuning, self._data)
         if self._batched:
             self._states, trace = _run_batched_chunk(*shared, np.arange(self._count), self._states)
@@ -139,7 +156,6 @@ class Chains:
         else:
             results = self._map(lambda chain: self._run_chunk(*shared, chain, self._states[chain]), range(self._count))
             self._states, trace = [state for state, _ in results], _stack([part for _, part in results])
-        self.sweeps += CHUNK
         return trace
 
 
@@ -150,13 +166,17 @@ class _Reservoir:
         self._size, self._stride, self.seen = size, 1, 0
         self._draws: list[Trace] = []
 
-    def add(self, chunk: Trace, at_most: int) -> None:
-        for index in range(min(CHUNK, at_most)):
-            if self.seen % self._stride == 0:
-                self._draws.append({name: values[:, index].copy() for name, values in chunk.items()})
-            self.seen += 1
+    def wanted(self, count: int) -> slice:
+        """Those of the next `count` draws that may be kept."""
+        return slice(-self.seen % self._stride, count, self._stride)
+
+    def add(self, wanted: Trace, count: int) -> None:
+        for index, number in enumerate(range(self.seen, self.seen + count)[self.wanted(count)]):
+            if number % self._stride == 0:
+                self._draws.append({name: values[:, index].copy() for name, values in wanted.items()})
             if len(self._draws) == 2 * self._size:
                 self._draws, self._stride = self._draws[::2], 2 * self._stride
+        self.seen += count
 
     def evenly_spaced(self) -> Trace:
         chosen = [self._draws[index] for index in np.linspace(0, len(self._draws) - 1, self._size).round().astype(int)]

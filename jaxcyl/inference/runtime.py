@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from types import ModuleType
 from typing import Any
@@ -96,7 +97,8 @@ def spread_over_cores(threads: int | None = None) -> Iterator[ParallelMap]:
             with jax.enable_x64(x64), jax.default_device(device):
                 return jax.block_until_ready(function(item))
 
-        return list(pool.map(call, items))
+        context = copy_context()
+        return list(pool.map(lambda item: context.copy().run(call, item), items))
 
     with one_blas_thread():
         pool = ThreadPoolExecutor(threads or cores)
