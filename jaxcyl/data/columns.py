@@ -1,15 +1,51 @@
 """Which column of a table holds what."""
 
+from datetime import date
 from typing import Any, Self
 
-from pydantic import field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from jaxcyl.data.directions import Convention, DirectionFormat, Unit
 from jaxcyl.settings import Settings
 
 
+class TimeParts(Settings):
+    """The columns of a time that is spread over several."""
+
+    date: str | None = None
+    year: str | None = None
+    month: str | None = None
+    day: str | None = None
+    hour: str | None = None
+    minute: str | None = None
+
+    @model_validator(mode="after")
+    def _without_holes(self) -> Self:
+        order = ["date", "hour", "minute"] if self.date else ["year", "month", "day", "hour", "minute"]
+        if len(self.named) < 2 or list(self.named) != order[: len(self.named)]:
+            raise ValueError("give `year`, `month`, and as far as known `day`, `hour`, `minute`; or `date` and `hour`.")
+        return self
+
+    @property
+    def named(self) -> dict[str, str]:
+        return self.model_dump(exclude_none=True)
+
+
+class Window(Settings):
+    """The times to average over, both ends included. Without an end, the window is open there."""
+
+    start: str | None = None
+    end: str | None = None
+    min_records: int = Field(1, ge=1)
+
+    @field_validator("start", "end", mode="before")
+    @classmethod
+    def _as_text(cls, given: object) -> object:
+        return given.isoformat() if isinstance(given, date) else given
+
+
 class Columns(Settings):
-    """The keys of a configuration's `data` section, other than its paths."""
+    """The keys of a configuration's `data` section that a fit keeps, because new sites are read by them too."""
 
     site: str | None = None
     time: str | None = None
@@ -24,6 +60,25 @@ class Columns(Settings):
     direction_unit: Unit = "degrees"
     direction_convention: Convention = "from"
     missing: list[float | str] | dict[str, list[float | str]] = []  # noqa: RUF012 - pydantic copies defaults
+    scale: dict[str, float] = {}  # noqa: RUF012
+    time_parts: TimeParts | None = None
+    time_format: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_the_joined_time(cls, given: Any) -> Any:
+        if isinstance(given, dict) and isinstance(given.get("time"), list | dict):
+            raise ValueError("`time` names one column. For several, write time_parts: {year: Y, month: M, day: D}.")
+        if isinstance(given, dict) and given.get("time_parts") is not None and given.get("time") is None:
+            return given | {"time": "datetime"}
+        return given
+
+    @field_validator("scale")
+    @classmethod
+    def _not_zero(cls, scale: dict[str, float]) -> dict[str, float]:
+        if 0 in scale.values():
+            raise ValueError("a factor of 0 would erase its column. For tenths, write 0.1.")
+        return scale
 
     @field_validator("missing", mode="before")
     @classmethod
@@ -43,7 +98,23 @@ class Columns(Settings):
             raise ValueError("name the coordinate columns with `lon` and `lat`, or with `x` and `y`.")
         if self.direction_unit == "points" and self.direction_convention == "math":
             raise ValueError("compass points cannot follow the `math` convention. Use `from` or `towards`.")
+        if self.time_format is not None and self.time is None:
+            raise ValueError("`time_format` needs a time column. Name it with `time`.")
+        if self.direction_unit == "points" and self.direction in self.scale:
+            raise ValueError("compass points cannot be scaled. Remove the direction from `scale`.")
+        for name in {self.site, self.time} & set(self.scale):
+            raise ValueError(f"'{name}' holds sites or times, which cannot be scaled. Remove it from `scale`.")
         return self
+
+    @property
+    def names(self) -> list[str]:
+        """Every column that is named."""
+        keys = ("site", "time", "altitude", "lon", "lat", "x", "y", "value", "direction", "covariate")
+        return [name for key in keys if (name := getattr(self, key)) is not None] + self.time_part_names
+
+    @property
+    def time_part_names(self) -> list[str]:
+        return list(self.time_parts.named.values()) if self.time_parts else []
 
     @property
     def geographic(self) -> bool:
@@ -57,3 +128,29 @@ class Columns(Settings):
     @property
     def direction_format(self) -> DirectionFormat:
         return DirectionFormat(self.direction_unit, self.direction_convention)
+
+
+class Arrangement(Columns):
+    """The columns, and how the table's rows become observations."""
+
+    wide: dict[str, str] | None = None
+    aggregate: Window | None = None
+
+    @field_validator("wide", mode="before")
+    @classmethod
+    def _patterns(cls, wide: Any) -> Any:
+        patterns = wide.values() if isinstance(wide, dict) and wide else [""]
+        if wide is not None and any(str(pattern).count("*") != 1 for pattern in patterns):
+            raise ValueError('give each variable its headers, with one * for the site: {pm10: "*"} or {speed: "ff_*"}.')
+        return wide
+
+    @model_validator(mode="after")
+    def _by_site_and_time(self) -> Self:
+        for key in ("wide", "aggregate"):
+            if getattr(self, key) is not None and (self.site is None or self.time is None):
+                raise ValueError(f"`{key}` needs sites and times. Name their columns with `site` and `time`.")
+        return self
+
+    @property
+    def columns(self) -> Columns:
+        return Columns.model_validate(self.model_dump(include=set(Columns.model_fields)))

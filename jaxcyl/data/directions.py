@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
-from jaxcyl.data.table import Table
+from jaxcyl.data.table import GAP_MARKS, Table
 from jaxcyl.distributions.angles import TURN
 from jaxcyl.errors import InputError
 
@@ -61,7 +61,7 @@ class DirectionFormat:
 
     def _read_numbers(self, table: Table, column: str) -> Float[np.ndarray, " rows"]:
         table.refuse_any(
-            table.text(column, _KEY).str.upper().isin(_POINTS) & ~table.is_missing(column, _KEY),
+            table.is_among(column, _KEY, [point.lower() for point in _POINTS]) & ~table.is_missing(column, _KEY),
             column,
             f"is a compass point, but data.direction_unit is {self.unit}. Set data.direction_unit: points",
         )
@@ -85,7 +85,7 @@ class DirectionFormat:
 
 def _read_points(table: Table, column: str) -> Float[np.ndarray, " rows"]:
     degrees = table.text(column, _KEY).str.upper().map({name: 22.5 * index for index, name in enumerate(_POINTS)})
-    missing = table.is_missing(column, _KEY, _NO_DIRECTION)
+    missing = table.is_missing(column, _KEY, (*GAP_MARKS, *_NO_DIRECTION))
     table.refuse_any(
         degrees.isna() & ~missing,
         column,

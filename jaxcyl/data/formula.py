@@ -1,6 +1,7 @@
 """Right-hand sides of Wilkinson formulas, held to a fixed list of transforms."""
 
 import ast
+import math
 import re
 from typing import Annotated
 
@@ -10,6 +11,7 @@ TRANSFORMS = ("log", "log10", "sqrt", "exp", "abs", "sin", "cos", "poly", "I", "
 
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.UAdd, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _MAX_POWER = 10
+_MAX_PRODUCTS = 1_000_000
 
 
 def formula_columns(text: str) -> list[str]:
@@ -21,6 +23,7 @@ def formula_columns(text: str) -> list[str]:
 
     if "~" in text or "|" in text:
         raise ValueError(f"'{text}' must be a right-hand side only, such as 'altitude + log(distance)'.")
+    _refuse_vast_expansion(text)
     try:
         terms = list(formulaic.Formula(text))
     except (FormulaicError, SyntaxError, ValueError) as error:
@@ -35,6 +38,30 @@ def formula_columns(text: str) -> list[str]:
         elif factor.eval_method is Factor.EvalMethod.PYTHON:
             columns += _expression_columns(factor.expr)
     return list(dict.fromkeys(columns))
+
+
+def _refuse_vast_expansion(text: str) -> None:
+    """Formulaic writes out every product of (a + b + c)**40 before it drops the repeats."""
+    # For each open bracket: the terms of its finished summands, and those of the product being read.
+    levels, last, in_call = [[0.0, 1.0]], 1.0, 0
+    for token in re.findall(r"`[^`]*`|(?:\*\*|\^)[\s(]*\d+|[\w.]+\s*\(|[\w.]+|\S", text):
+        if in_call or (token.endswith("(") and token != "("):
+            in_call, last = in_call + token.count("(") * (token[0] != "`") - (token == ")"), 1.0
+        elif token == "(":
+            levels.append([0.0, 1.0])
+        elif token == ")" and len(levels) > 1:
+            last = sum(levels.pop())
+            levels[-1][1] *= last
+        elif token == "+":
+            levels[-1] = [sum(levels[-1]), 1.0]
+        elif token == "*":
+            levels[-1][1] *= 2
+        elif power := re.fullmatch(r"(?:\*\*|\^)[\s(]*(\d+)", token):
+            levels[-1][1] *= last ** min(float(power[1]) - 1, 30) if float(power[1]) < 1000 else math.inf
+        else:
+            last = 1.0
+        if sum(levels[-1]) > _MAX_PRODUCTS:
+            raise ValueError(f"the formula '{text}' multiplies out to over {_MAX_PRODUCTS:,} terms. Use fewer.")
 
 
 def _checked(text: str) -> str:

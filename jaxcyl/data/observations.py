@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxcyl.data.columns import Columns
-from jaxcyl.data.table import Table
+from jaxcyl.data.aggregation import circular_means, window_groups
+from jaxcyl.data.columns import Arrangement, Columns, Window
+from jaxcyl.data.dates import with_joined_time
+from jaxcyl.data.table import GAP_MARKS, Table, group_means
+from jaxcyl.data.wide import lengthened
 from jaxcyl.errors import InputError, suggest
 from jaxcyl.settings import parse_settings
 
@@ -30,14 +33,19 @@ class Observations:
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, **columns: Any) -> Self:
         """Read a DataFrame. The keywords are those of a configuration's `data` section, such as lon="longitude"."""
-        parsed = parse_settings(Columns, columns, "data")
-        return cls.from_table(Table(frame, missing=parsed.missing), parsed)
+        parsed = parse_settings(Arrangement, columns, "data")
+        table = lengthened(Table(frame, missing=parsed.missing), parsed)
+        return cls.from_table(table, parsed.columns).aggregated(parsed.aggregate)
 
     @classmethod
     def from_table(cls, table: Table, columns: Columns) -> Self:
-        for name in columns.missing if isinstance(columns.missing, dict) else ():
-            if name not in table.frame:
-                raise InputError(f"data.missing: {table.source} has no column '{name}'. {suggest(name, table.frame)}")
+        for name in columns.time_part_names:
+            table.cells(name, "data.time_parts")
+        table = as_configured(table, columns)
+        for key, by_column in (("missing", columns.missing), ("scale", columns.scale)):
+            for name in by_column if isinstance(by_column, dict) else ():
+                if not table.has(name):
+                    raise InputError(f"data.{key}: {table.source} has no column '{name}'. {suggest(name, table.frame)}")
         for key in ("time", "altitude", "covariate"):
             if (name := getattr(columns, key)) is not None:
                 table.cells(name, f"data.{key}")
@@ -52,6 +60,7 @@ class Observations:
     @classmethod
     def sites_only(cls, table: Table, columns: Columns) -> Self:
         """Places to predict at: responses are not read."""
+        table = as_configured(table, columns)
         count = len(table.frame)
         if not count:
             raise InputError(f"{table.source} has no data rows.")
@@ -68,6 +77,35 @@ class Observations:
     def drop(self, unwanted: Bool[np.ndarray, " rows"], reason: str) -> Self:
         """Leave rows out, and count them under `reason`."""
         return replace(self.select(~unwanted), dropped={**self.dropped, reason: int(unwanted.sum())})
+
+    def aggregated(self, window: Window | None) -> Self:
+        """One row for each site: its first within the window, which now holds the window's means."""
+        if window is None:
+            return self
+        columns, groups = self.columns, window_groups(self.table, self.columns, window)
+        inside, first = groups >= 0, ~pd.Series(groups).duplicated().to_numpy()
+        for name, axis in zip(columns.coordinates.values(), self.coordinates.T, strict=True):
+            moved = inside & (axis != pd.Series(axis).groupby(groups).transform("first").to_numpy())
+            self.refuse_any(
+                moved, name, "differs from an earlier row of the same site. Correct it, or narrow the window"
+            )
+        if columns.direction and columns.value:
+            complaint = "is negative, and would enter a mean speed. List it under data.missing if it is a code"
+            self.refuse_any(inside & (self.value < 0), columns.value, complaint)
+        # A calm counts towards the mean speed, but has no direction.
+        direction = np.where(self.value == 0, np.nan, self.direction)
+        recorded = ~(np.isnan(self.value) & np.isnan(direction))
+        enough = pd.Series(recorded).groupby(groups).transform("sum").to_numpy() >= window.min_records
+        rows = replace(
+            self,
+            table=replace(self.table, groups=groups),
+            columns=columns.model_copy(update=dict.fromkeys(("time", "time_parts", "time_format"))),
+            direction=circular_means(direction, groups),
+            value=group_means(self.value, groups),
+        )
+        for reason, unwanted in (("outside_window", ~inside), ("too_few_records", ~enough), ("averaged", ~first)):
+            rows = rows.drop(unwanted[rows.index], reason)
+        return rows
 
     def refuse_any(self, bad: Bool[np.ndarray, " rows"], column: str, complaint: str) -> None:
         """Raise for the first bad row, naming its place in the table."""
@@ -92,11 +130,25 @@ class Observations:
         for name, key in keys.items():
             present = ~self.table.is_missing(name, key)
             words = self.table.is_word(name, key)[present]
-            if 2 * words.sum() > len(words) if categorical is None else name in categorical:
+            mostly_words = 2 * words.sum() > len(words) and not _numbers_with_gaps(self.table, name, key)
+            if mostly_words if categorical is None else name in categorical:
                 frame[name] = self.table.text(name, key).astype(object).where(present, np.nan)
             else:
                 frame[name] = self.table.numbers(name, key)
         return frame.iloc[self.index].reset_index(drop=True)
+
+
+def as_configured(table: Table, columns: Columns) -> Table:
+    """The table with the configuration's names, scale factors and one time column. Doing it twice changes nothing."""
+    if table.scale != columns.scale:
+        table = replace(table, scale=columns.scale)
+    return with_joined_time(table.spelled_as(columns.names), columns)
+
+
+def _numbers_with_gaps(table: Table, column: str, key: str) -> bool:
+    """Whether a column holds measurements, with a mark such as `-` in most rows."""
+    numbers = table.parsed(column, key)[~table.is_missing(column, key, GAP_MARKS)]
+    return not np.isnan(numbers).any() and len(np.unique(numbers)) > 10
 
 
 def dropped_in_words(dropped: Mapping[str, int]) -> str:

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxcyl.data.observations import Observations
 from jaxcyl.data.times import Calendar, read_times, stray_steps
-from jaxcyl.errors import InputError
+from jaxcyl.limits import over_limit
 
 _MAX_CELLS = 200_000_000
 
@@ -56,11 +56,12 @@ class Panel:
         calendar = self.calendar
         if calendar.steps * len(self.names) > _MAX_CELLS:
             first, last = calendar.labels(np.array([0, calendar.steps - 1]))
-            raise InputError(
+            asked = (
                 f"data.time: from {first} to {last} in steps of {calendar.spacing} makes {calendar.steps:,} times at "
-                f"each of {len(self.names):,} sites, and the limit is {_MAX_CELLS:,} in all. Look for a mistyped time, "
-                "or round the times to a regular step."
+                f"each of {len(self.names):,} sites"
             )
+            remedy = "Look for a mistyped time, or round the times to a regular step."
+            raise over_limit(asked, _MAX_CELLS, 8 * calendar.steps * len(self.names), remedy)
         cells = np.full((calendar.steps, len(self.names)), fill, dtype=np.result_type(by_row, fill))
         cells[self.step, self.station] = by_row
         return cells

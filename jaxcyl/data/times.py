@@ -4,19 +4,16 @@ from dataclasses import dataclass
 from typing import Literal, Self
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxcyl.data.dates import column_times
 from jaxcyl.data.observations import Observations
-from jaxcyl.data.table import Table
 from jaxcyl.errors import InputError
 
 Steps = Int[np.ndarray, " rows"]
 
 _KEY = "data.time"
 _DAY = 86_400
-_COMPACT_DATES = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}
-_MIDNIGHT = r"[T ]00:00(:00)?(Z|[-+]\d\d(:?\d\d)?)?$"
 
 
 def read_times(rows: Observations) -> np.ndarray:
@@ -24,32 +21,7 @@ def read_times(rows: Observations) -> np.ndarray:
     table, column = rows.table, rows.columns.time
     if column is None:
         raise InputError(f"{_KEY} is missing. Name the column with each row's date, year or step.")
-    return table.remembered(("times", column), lambda: _parse(table, column))[rows.index]
-
-
-def _parse(table: Table, column: str) -> np.ndarray:
-    codes, labels = pd.factorize(table.labels(column, _KEY))
-    text = pd.Series(labels, dtype=str).str.replace(r"^(\d+)\.0*$", r"\1", regex=True)
-    # Local midnights are days, though summer time moves them by an hour in UTC.
-    if (days := text.str.replace(_MIDNIGHT, "", regex=True)).str.len().max() <= 10:
-        text = days
-    compact = _compact_form(text)
-    whole = text.str.fullmatch(r"[-+]?\d{1,15}(\.0*)?").to_numpy(dtype=bool)
-    if compact is None and 2 * whole.sum() > len(whole):
-        table.refuse_any(~whole[codes], column, "is not a whole number, as the other times are. Correct it")
-        return text.astype(float).to_numpy().astype(np.int64)[codes]
-    dates = pd.to_datetime(text, format=compact or "ISO8601", errors="coerce", utc=True)
-    unread = dates.isna().to_numpy() | (whole & (compact is None))
-    table.refuse_any(unread[codes], column, "is not a date such as 2025-01-27 or 2025-01-27T06:00. Write it that way")
-    return dates.dt.tz_localize(None).to_numpy().astype("datetime64[s]")[codes]
-
-
-def _compact_form(text: pd.Series) -> str | None:
-    """The format of dates written as digits alone, if nearly all of these are such dates."""
-    for length, form in _COMPACT_DATES.items():
-        if text.str.fullmatch(rf"(1[89]|2[01])\d{{{length - 2}}}").all():
-            return form if pd.to_datetime(text, format=form, errors="coerce").notna().mean() >= 0.8 else None
-    return None
+    return column_times(table, column, rows.columns.time_format)[rows.index]
 
 
 def stray_steps(steps: Steps) -> Bool[np.ndarray, " rows"]:
@@ -137,7 +109,9 @@ class Calendar:
 def _are_monthly(dates: np.ndarray) -> bool:
     """Whether sorted dates all lie equally far from their month's start, or from its end."""
     months = dates.astype("datetime64[M]")
-    return len(dates) > 1 and any(len(np.unique(dates - edge)) == 1 for edge in (months, months + 1))
+    return len(dates) > 1 and any(
+        len(np.unique(dates - edge)) == 1 for edge in (months, months + np.timedelta64(1, "M"))
+    )
 
 
 def _count(times: np.ndarray, unit: str) -> Steps:

@@ -7,16 +7,17 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import pandas as pd
-from pydantic import Field, PlainSerializer, PlainValidator, field_validator, model_validator
+from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, field_validator, model_validator
 
-from jaxcyl.data.columns import Columns
+from jaxcyl.data.columns import Arrangement
 from jaxcyl.errors import InputError
 from jaxcyl.models import find_model
 from jaxcyl.models.contract import Model
 from jaxcyl.settings import Settings, parse_settings
+from jaxcyl.spatial.grid import check_grid_cells
+from jaxcyl.workflow.reading.format import FileFormat
 
 Device = Literal["auto", "cpu", "gpu"]
-MAX_GRID_CELLS = 2000
 
 
 def _as_table_source(given: object) -> Path | pd.DataFrame:
@@ -34,19 +35,27 @@ TableSource = Annotated[
 ]
 
 
-class DataSection(Columns):
+def _require_file(form: FileFormat | None, key: str, source: object, source_key: str) -> None:
+    if form is not None and not isinstance(source, Path):
+        raise ValueError(f"`{key}` describes a file, but `{source_key}` names none. Remove it.")
+
+
+class DataSection(Arrangement):
     path: TableSource | None = None
+    format: FileFormat | None = None
     stations: TableSource | None = None
+    stations_format: FileFormat | None = None
+    repeated_stations: Literal["refuse", "last"] = "refuse"
 
     @model_validator(mode="after")
     def _joinable(self) -> Self:
         if self.stations is not None and self.site is None:
             raise ValueError("`stations` is joined on the site column. Name it with `site`.")
+        if self.stations is None and self.repeated_stations != "refuse":
+            raise ValueError("`repeated_stations` needs a table of stations. Add `stations`, or remove it.")
+        _require_file(self.format, "format", self.path, "path")
+        _require_file(self.stations_format, "stations_format", self.stations, "stations")
         return self
-
-    @property
-    def columns(self) -> Columns:
-        return Columns.model_validate(self.model_dump(include=set(Columns.model_fields)))
 
 
 class ValidateSection(Settings):
@@ -63,7 +72,8 @@ class ValidateSection(Settings):
 
 class PredictSection(Settings):
     path: TableSource | None = None
-    grid: int | None = Field(None, ge=2, le=MAX_GRID_CELLS)
+    format: FileFormat | None = None
+    grid: Annotated[int, Field(ge=2), AfterValidator(check_grid_cells)] | None = None
     draws: int = Field(0, ge=0)
 
     @model_validator(mode="after")
@@ -72,6 +82,7 @@ class PredictSection(Settings):
             raise ValueError("give `path` or `grid`, not both. In an override, clear one with predict.grid=null.")
         if self.draws and self.path is None and self.grid is None:
             raise ValueError("`draws` needs sites. Add `path` or `grid`.")
+        _require_file(self.format, "format", self.path, "path")
         return self
 
 

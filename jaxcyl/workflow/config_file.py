@@ -3,12 +3,16 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from jaxcyl.errors import InputError
+from jaxcyl.limits import memory_in_words
+from jaxcyl.workflow.reading.encodings import find_encoding
+from jaxcyl.workflow.reading.limits import MAX_CONFIG_BYTES, MAX_YAML_DEPTH, MAX_YAML_VALUES
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -52,23 +56,72 @@ def read_config(source: ConfigSource, overrides: Sequence[str] = ()) -> dict[str
 
 def _read_file(path: Path) -> dict[str, Any]:
     try:
-        content = path.read_bytes()
+        with path.open("rb") as file:
+            content = file.read(MAX_CONFIG_BYTES + 1)
     except OSError as error:
         raise InputError(f"Cannot read the configuration {path}: {error.strerror}. Check its path.") from None
-    config = _parse(content, str(path))
+    if len(content) > MAX_CONFIG_BYTES:
+        size = max(path.stat().st_size, len(content))
+        raise InputError(
+            f"{path} is over the limit of {memory_in_words(MAX_CONFIG_BYTES)} for a configuration, and would take "
+            f"{memory_in_words(100 * size)} of memory. If it is a table, name it under data.path."
+        )
+    encoding = find_encoding(content)
+    if encoding is None:
+        raise InputError(f"{path} is not text. Save the configuration as UTF-8.")
+    config = _parse(content.decode(encoding.name), str(path))
     if not isinstance(config, dict):
         raise InputError(f"{path} is not a YAML file of keys and values. `jaxcyl --example pwc` prints one.")
     return _copied(config)
 
 
-def _parse(text: str | bytes, where: str) -> Any:
+def _parse(text: str, where: str) -> Any:
     try:
+        _check_size(text)
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{where}{line}: {error.problem}.") from None
     except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"{where} is not valid YAML in UTF-8: {str(error).splitlines()[0]}.") from None
+
+
+def _check_size(text: str) -> None:
+    """Measure the values as they would be with every alias written out, before building any."""
+    anchored: dict[str | None, tuple[int, int]] = {}
+    open_levels: list[_Level] = [_Level(None)]
+    for event in yaml.parse(text, _Loader):
+        problem, values, depth = None, 0, 0
+        if isinstance(event, yaml.CollectionStartEvent):
+            open_levels.append(_Level(event.anchor))
+        elif isinstance(event, yaml.CollectionEndEvent):
+            level = open_levels.pop()
+            values, depth = anchored[level.anchor] = level.values, level.depth + 1
+        elif isinstance(event, yaml.ScalarEvent):
+            values, depth = anchored[event.anchor] = 1 + len(event.value) // 100, 0
+        elif isinstance(event, yaml.AliasEvent):
+            values, depth = anchored.get(event.anchor, (1, 0))
+            if any(level.anchor == event.anchor for level in open_levels):
+                problem = f"the alias *{event.anchor} contains itself. Write its values out"
+        level = open_levels[-1]
+        level.values, level.depth = level.values + values, max(level.depth, depth)
+        if len(open_levels) - 1 + depth > MAX_YAML_DEPTH:
+            problem = f"values are nested more than {MAX_YAML_DEPTH} deep, which is the limit. Check the brackets"
+        if level.values > MAX_YAML_VALUES:
+            problem = (
+                f"with its aliases written out, this holds at least {level.values:,} values, which would need "
+                f"{memory_in_words(100 * level.values)} of memory or more. The limit is {MAX_YAML_VALUES:,}. "
+                "Use fewer aliases"
+            )
+        if problem:
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=event.start_mark)
+
+
+@dataclass
+class _Level:
+    anchor: str | None
+    values: int = 1
+    depth: int = 0
 
 
 def _copied(mapping: Mapping[str, Any]) -> dict[str, Any]:
@@ -81,6 +134,8 @@ def _apply(config: dict[str, Any], override: str) -> None:
     *parents, last = keys = path.strip().split(".")
     if not equals or not all(keys):
         raise InputError(f"Cannot read the override '{override}'. Write key.path=value, such as sampler.chains=2.")
+    if len(keys) > MAX_YAML_DEPTH:
+        raise InputError(f"The override '{override[:40]}...' is nested more than {MAX_YAML_DEPTH} deep. Shorten it.")
     section = config
     for key in parents:
         if section.get(key) is None:

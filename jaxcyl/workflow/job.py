@@ -3,25 +3,30 @@
 import time
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import jax
 import numpy as np
 
 from jaxcyl.arrays import Key
 from jaxcyl.data.columns import Columns
-from jaxcyl.data.observations import Observations
+from jaxcyl.data.observations import Observations, as_configured
 from jaxcyl.data.table import Table
 from jaxcyl.errors import InputError
+from jaxcyl.limits import over_limit
 from jaxcyl.models.contract import Fit, Problem, Simulated
+from jaxcyl.settings import parse_settings
 from jaxcyl.workflow.config import Config, DataSection
 from jaxcyl.workflow.folder import check_output
 from jaxcyl.workflow.folds import assign_folds
+from jaxcyl.workflow.reading.request import Reading, Request
+from jaxcyl.workflow.reading.sources import describe_rows, read_observations
 from jaxcyl.workflow.result import Result, load
-from jaxcyl.workflow.tables import read_table
+from jaxcyl.workflow.tables import files_of, read_table
 
 _STREAMS = ("simulate", "fit", "validate", "predict")
 _MAX_DRAW_LINES = 50_000_000
+_BYTES_PER_DRAW_LINE = 100
 
 
 def random_key(config: Config, stream: str) -> Key:
@@ -41,6 +46,8 @@ class Job:
     new_sites: Table | None = None
     fit_warnings: list[str] = field(default_factory=list)
     site_warnings: list[str] = field(default_factory=list)
+    understood: dict[str, str] = field(default_factory=dict)
+    """How the tables were read, for --check."""
 
     @classmethod
     def plan(cls, config: Config, overwrite: bool, placeholders: bool = False) -> Self:
@@ -48,7 +55,8 @@ class Job:
         started = time.perf_counter()
         if config.output is not None:
             sources = [config.predict.path, *((config.data.path, config.data.stations) if config.data else ())]
-            check_output(config.output, overwrite, [source for source in sources if isinstance(source, Path)])
+            inputs = [file for source in sources if isinstance(source, Path) for file in files_of(source)]
+            check_output(config.output, overwrite, inputs)
         if config.load is not None:
             saved = _load_for(config, config.load)
             return cls(config, overwrite, saved, started)._with_new_sites(saved.fit, saved.fit.columns)
@@ -64,10 +72,21 @@ class Job:
                 if placeholders
                 else kind.simulate(random_key(config, "simulate"), config.simulate)
             )
-        table = Table(simulated.table, "the simulated table") if simulated else _read_data(config.data)
-        problem = config.kind.prepare(Observations.from_table(table, config.data.columns), config.model)
-        job = cls(config, overwrite, problem, started, simulated, fit_warnings=list(problem.warnings))
-        return job._with_folds(problem)._with_new_sites(problem, config.data.columns)
+        reading = Reading()
+        if simulated:
+            rows = Observations.from_table(Table(simulated.table, "the simulated table"), config.data.columns)
+        else:
+            rows = read_observations(config.data, reading)
+        try:
+            problem = config.kind.prepare(rows, config.model)
+        except InputError as error:
+            if not (placeholders and reading.lines):
+                raise
+            lines = "".join(f"\n  {name}: {text}" for name, text in reading.lines.items())
+            raise InputError(f"{error}\nThe data were read as follows.{lines}") from None
+        warnings = [*reading.warnings, *problem.warnings]
+        job = cls(config, overwrite, problem, started, simulated, fit_warnings=warnings, understood=reading.lines)
+        return job._with_folds(problem)._with_new_sites(problem, rows.columns)
 
     def _with_folds(self, problem: Problem) -> Self:
         if self.config.validate.folds is None:
@@ -82,9 +101,15 @@ class Job:
         return replace(self, folds=folds, fit_warnings=self.fit_warnings + warnings)
 
     def _with_new_sites(self, model: Problem | Fit, columns: Columns) -> Self:
-        predict, warnings = self.config.predict, []
+        predict, reading = self.config.predict, Reading()
+        warnings = reading.warnings
         if predict.grid is not None:
-            sites = Table(model.grid(predict.grid), "the grid")
+            sites = Table(model.grid(predict.grid), "the grid", scale=columns.scale)
+            # Like any table of new sites, the grid is written in the units of the data's file.
+            factors = {name: factor for name in sites.frame if (factor := sites.factor(name)) != 1}
+            sites = replace(
+                sites, frame=sites.frame.assign(**{name: sites.frame[name] / factors[name] for name in factors})
+            )
             places = (*columns.coordinates.values(), columns.time, columns.site)
             if covariates := [name for name in sites.frame if name not in places]:
                 warnings.append(
@@ -92,25 +117,34 @@ class Job:
                     "intervals take them as known. Use predict.path where you have the real values."
                 )
         elif predict.path is not None:
-            sites = read_table(predict.path, "predict.path", columns.missing)
+            request = Request.for_columns("predict.path", "predict.format", predict.format, columns)
+            sites = as_configured(read_table(predict.path, request, reading), columns)
         else:
             return self
-        model.check_sites(Observations.sites_only(sites, columns))
+        places_to_predict = Observations.sites_only(sites, columns)
+        model.check_sites(places_to_predict)
+        if predict.draws and self.config.load is None and (check := self.config.kind.check_joint_draws):
+            check(places_to_predict)
         stored = getattr(self.config.sampler, "stored_draws", None)
         if self.config.load is None and stored is not None and predict.draws > stored:
             raise InputError(f"predict.draws: the fit will hold {stored} draws. Ask for fewer, or raise sampler.draws.")
-        if predict.draws * len(sites.frame) > _MAX_DRAW_LINES:
-            raise InputError(f"predict.draws: draws times sites may be at most {_MAX_DRAW_LINES:,}. Ask for fewer.")
-        return replace(self, new_sites=sites, site_warnings=warnings)
+        if (lines := predict.draws * len(sites.frame)) > _MAX_DRAW_LINES:
+            asked = f"predict.draws: draws times sites is {lines:,}"
+            raise over_limit(asked, _MAX_DRAW_LINES, _BYTES_PER_DRAW_LINE * min(lines, 10**100), "Ask for fewer.")
+        return replace(self, new_sites=sites, site_warnings=warnings, understood=self.understood | reading.lines)
 
 
-def _read_data(data: DataSection) -> Table:
-    if data.path is None:
-        raise InputError("data.path is missing. Give the table's path, or add `simulate: {}` to draw data.")
-    table = read_table(data.path, "data.path", data.missing)
-    if data.stations is not None and data.site is not None:
-        table = table.join(read_table(data.stations, "data.stations", data.missing), data.site)
-    return table
+def check_data(given: dict[str, Any]) -> tuple[dict[str, str], list[str]]:
+    """What --check says of a configuration that has data, but no model yet."""
+    for key in given.keys() - {"data", "output", "seed", "device"}:
+        if given[key] is not None:
+            raise InputError(
+                f"model is missing. Add `model: {{name: pwc}}`, or remove '{key}' to check the data alone."
+            )
+    reading = Reading()
+    rows = read_observations(parse_settings(DataSection, given["data"], "data"), reading)
+    lines = {"data": rows.table.source, "rows": describe_rows(rows), **reading.lines}
+    return lines | {"model": "none: add one to fit these data"}, reading.warnings
 
 
 def _load_for(config: Config, folder: Path) -> Result:

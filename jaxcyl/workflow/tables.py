@@ -1,66 +1,146 @@
-"""Reading and writing tables."""
+"""Reading users' tables, and writing our own."""
 
-import codecs
 import csv
-import gzip
-import io
-import zlib
+import os
+import re
+from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
 
-from jaxcyl.data.table import MissingCodes, Table
-from jaxcyl.errors import InputError
+from jaxcyl.data.names import folded, positions
+from jaxcyl.data.origin import Origin
+from jaxcyl.data.table import Table
+from jaxcyl.errors import InputError, suggest
+from jaxcyl.workflow.reading import binary
+from jaxcyl.workflow.reading.archives import ZIP, Content, contents
+from jaxcyl.workflow.reading.limits import Budget
+from jaxcyl.workflow.reading.numbers import settle_decimals
+from jaxcyl.workflow.reading.request import Part, Reading, Request
+from jaxcyl.workflow.reading.text import read_text
+
+_READERS = (
+    (ZIP, binary.read_workbook),
+    ((b"PAR1\x15", b"PAR1\x19"), binary.read_parquet),
+    ((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"), binary.read_netcdf),
+)
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+# A cell that a spreadsheet would run, or that looks like one already guarded. A signed number is neither.
+_FORMULA = re.compile(r"'*(?!\s*[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*\Z)\s*[-=+@]")
 
 
-def read_table(source: Path | pd.DataFrame, key: str, missing: MissingCodes = ()) -> Table:
-    """A DataFrame as it is, or a delimited text file, perhaps gzipped, with every cell as text."""
-    if isinstance(source, pd.DataFrame):
-        return Table(source, f"the DataFrame in {key}", missing)
-    text = _text(source, key)
-    delimiter = max(",;\t", key=text.lstrip().partition("\n")[0].count)
+def files_of(path: Path) -> list[Path]:
+    """The file of this name, or else the files that it fits as a pattern, sorted by name."""
     try:
-        cells = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, strict=True)
-        lines = [line for line in cells if len(line) > 1 or "".join(line).strip()]
-    except csv.Error as error:
-        raise InputError(f"{key}: {source} is not valid CSV: {error}. Check its quotation marks.") from None
-    # Spreadsheets often end a table with rows of bare delimiters.
-    while lines and not "".join(lines[-1]).strip():
-        lines.pop()
-    if not lines:
-        raise InputError(f"{key}: {source} is empty. Give a table with a header line.")
-    header, *rows = lines
-    if len(header) == 1:
-        raise InputError(
-            f"{key}: the first line of {source}, '{header[0][:60]}', has no commas, semicolons or tabs. "
-            "Save the table as CSV, with its header on the first line."
-        )
-    for number, row in enumerate(rows, 1):
-        if len(row) != len(header):
+        if path.exists() or not re.search(r"[*?[]", str(path)):
+            return [path]
+        folder = next(parent for parent in path.parents if parent.is_dir())
+        found = folder.glob(str(path.relative_to(folder)))
+        # Hidden files and Excel's lock files are no data.
+        return sorted(file for file in found if file.is_file() and not file.name.startswith((".", "~$")))
+    except (OSError, ValueError):
+        return [path]
+
+
+def read_table(source: Path | pd.DataFrame, request: Request, reading: Reading) -> Table:
+    """A DataFrame as it is, or the rows of one or more files. Their content, not their name, tells their kind."""
+    if isinstance(source, pd.DataFrame):
+        return Table(source, f"the DataFrame in {request.key}", request.missing)
+    if not (files := files_of(source)):
+        raise InputError(f"{request.key}: no file fits {source}. Check the pattern.")
+    budget = Budget(request.key)
+    for file in filter(os.path.isfile, files):
+        budget.add_file(file.stat().st_size, file)
+    parts = [_read_part(content, request, budget) for file in files for content in contents(file, request, budget)]
+    _record(parts, request, reading)
+    if len(parts) == 1:
+        table = Table(parts[0].frame, parts[0].source, request.missing, doubts=parts[0].doubts)
+    else:
+        table = _stacked(parts, str(source), request, Budget(request.key))
+    for name in request.format.decimal if isinstance(request.format.decimal, dict) else ():
+        if not table.has(name):
             raise InputError(
-                f"{source}, row {number}: {len(row)} cells under a header of {len(header)}. "
-                "Give every row all its cells, and use a point for decimals."
+                f"{request.format_key}.decimal: {source} has no column '{name}'. {suggest(name, table.frame)}"
             )
-    return Table(pd.DataFrame(rows, columns=[name.strip() for name in header], dtype=object), str(source), missing)
+    return table
+
+
+def _read_part(content: Content, request: Request, budget: Budget) -> Part:
+    if content.data.startswith(_OLD_EXCEL):
+        raise InputError(f"{request.key}: {content.source} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    read = next((reader for starts, reader in _READERS if content.data.startswith(starts)), read_text)
+    part = read(content.source, content.data, request, budget)
+    settle_decimals(part, request)
+    part.found["format"] += f" in {content.packing}" * bool(content.packing)
+    return part
+
+
+def _record(parts: list[Part], request: Request, reading: Reading) -> None:
+    names = dict.fromkeys(name for part in parts for name in part.found)
+    lines = {"files": f"{len(parts):,}, from {parts[0].source} to {parts[-1].source}"} if len(parts) > 1 else {}
+    for name in names:
+        lines[name] = " or ".join(list(dict.fromkeys(part.found[name] for part in parts if name in part.found))[:5])
+    if request.key != "data.path":
+        lines = {request.key: "; ".join(f"{name} {text}" for name, text in lines.items())}
+    reading.lines |= lines
+    reading.warnings += [warning for part in parts for warning in part.warnings][:3]
+
+
+def _stacked(parts: list[Part], source: str, request: Request, budget: Budget) -> Table:
+    """Columns are matched by name. One that a file lacks is empty there, unless the configuration names it."""
+    for name in request.names:
+        has = [bool(positions(name, part.frame.columns)) for part in parts]
+        if any(has) and not all(has):
+            raise InputError(
+                f"{request.key}: {parts[has.index(False)].source} has no column '{name}', which "
+                f"{parts[has.index(True)].source} has. Add it, or narrow the pattern."
+            )
+    spelled: dict[tuple[str, int], str] = {}
+    frames, doubts = [], {}
+    for part in parts:
+        alike, seen, keys = Counter(map(folded, set(part.frame.columns))), Counter[str](), []
+        for header in part.frame.columns:
+            # Columns of one file that differ only in case, such as t and T, stay apart.
+            name = folded(header) if alike[folded(header)] == 1 else header
+            seen[name] += 1
+            first_spelling = spelled.setdefault((name, seen[name]), header)
+            keys.append(f"{seen[name]} {name}")
+            doubts |= {first_spelling: part.doubts[header]} if header in part.doubts else {}
+        frames.append(part.frame.set_axis(keys, axis=1))
+    budget.add_cells(sum(map(len, frames)) * len(spelled), source)
+    frame = pd.concat(frames, ignore_index=True, sort=False)[[f"{count} {name}" for name, count in spelled]]
+    origin = Origin.of([part.source for part in parts], [len(part.frame) for part in parts])
+    return Table(frame.set_axis(list(spelled.values()), axis=1), source, request.missing, origin=origin, doubts=doubts)
 
 
 def write_table(frame: pd.DataFrame, path: Path) -> None:
-    frame.to_csv(path, index=False, lineterminator="\n")
+    """Text that a spreadsheet would take for a formula gains a leading apostrophe."""
+    returns = []
+
+    def guard(text: str) -> str:
+        if "\r" in text:
+            returns.append(text)
+        return f"'{text}" if _FORMULA.match(text) else text
+
+    guarded = _with_text(frame, guard)
+    # Before Python 3.13 a bare carriage return is not quoted, and would start a new row.
+    quoting = csv.QUOTE_NONNUMERIC if returns else csv.QUOTE_MINIMAL
+    guarded.to_csv(path, index=False, lineterminator="\n", quoting=quoting)
 
 
-def _text(path: Path, key: str) -> str:
-    try:
-        content = path.read_bytes()
-        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-        text = content.decode(
-            "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
-        )
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(
-            f"{key}: cannot read {path}: {getattr(error, 'strerror', None) or error}. Check the path."
-        ) from None
-    except UnicodeDecodeError:
-        text = "\0"
-    if "\0" in text:
-        raise InputError(f"{key}: {path} is not text in UTF-8. Save it as 'CSV UTF-8'.")
-    return text
+def read_written_table(path: Path, site: str | None) -> pd.DataFrame:
+    """The table that `write_table` was given. Site names such as 007 and NA stay text."""
+    names = dict.fromkeys((site, f"'{site}", "site"), str)
+    frame = pd.read_csv(path, dtype=names, keep_default_na=False, na_values=[""])
+    return _with_text(frame, lambda text: text[1:] if text.startswith("'") and _FORMULA.match(text) else text)
+
+
+def _with_text(frame: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
+    frame = frame.rename(columns=lambda name: change(name) if isinstance(name, str) else name)
+    for place, (_, cells) in enumerate(list(frame.items())):
+        if cells.dtype.kind == "O":
+            texts = {cell for cell in cells.to_numpy() if isinstance(cell, str)}
+            if changed := {text: new for text in texts if (new := change(text)) != text}:
+                frame.isetitem(place, [changed.get(cell, cell) if isinstance(cell, str) else cell for cell in cells])
+    return frame

@@ -42,7 +42,7 @@ def test_times_land_on_a_calendar_with_its_gaps(times, spacing):
     ("given", "message"),
     [
         (rows(["2024-01-01", "2024-01-01 00:00", "2024-01-02"]), "row 2: .* repeats an earlier row's site and time"),
-        (rows(["2024-01-01", "02/01/2024", "2024-01-02"]), "row 2: '02/01/2024' is not a date"),
+        (rows(["2024-01-01", "02/01/2024", "2024-01-02"]), "row 2: '02/01/2024' fits both day first and month first"),
         (rows([1, 2.5, 3]), "row 2: '2.5' is not a whole number"),
         (rows([1, 2, 3], x=(0, 5, 1)), "column 'x', row 2: '5' differs from an earlier row"),
         (rows([1, 2, 10**12]), "Look for a mistyped time"),

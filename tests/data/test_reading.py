@@ -61,6 +61,8 @@ def test_doubtful_directions_are_refused(cells, message):
         "{open(a)}",
         "log(a, out=a)",
         "I(9**9**9)",
+        "(a + b + c)**40",
+        "*".join("abcdefghijklmnopqrstuvwxyz"),
         "np.log(a)",
         "y ~ a",
         "a - 1",

@@ -1,39 +1,53 @@
-import gzip
+import csv
 
+import pandas as pd
 import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 
 from jaxcyl import InputError
 from jaxcyl.workflow.config_file import read_config
-from jaxcyl.workflow.tables import read_table
+from jaxcyl.workflow.tables import read_written_table, write_table
 
-CLEAN = "site,x\n007,1.5\nZürich,-2\n"
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_configuration_saved_on_windows_reads_alike(encoding, tmp_path):
+    (tmp_path / "c.yaml").write_bytes("output: Año\r\na: &a [1e-3]\r\nb: *a\r\n".encode(encoding))
+    assert read_config(tmp_path / "c.yaml") == {"output": "Año", "a": [0.001], "b": [0.001]}
 
 
 @pytest.mark.parametrize(
-    "content",
+    ("text", "message"),
     [
-        CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
-        CLEAN.replace(",", "\t").encode("utf-16"),
-        CLEAN.replace(",", ";").encode(),
-        CLEAN.replace("1.5\n", "1.5\n  \n\n").encode() + b",\n,\n",
-        gzip.compress(CLEAN.encode(), mtime=0),
+        ("a: " + "[" * 5000, "nested more than 50 deep"),
+        ("a0: &a0 1\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n in range(60)), "nested more than 50 deep"),
+        ("a0: &a0 1\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(40)), "MB of memory"),
+        ("a: &a {b: *a}", "contains itself"),
+        ("#" * 1_000_001, "over the limit of 1 MB"),
     ],
-    ids=["windows", "utf-16 tabs", "semicolons", "empty rows", "gzip"],
+    ids=["nesting", "nesting by aliases", "aliases", "cycle", "size"],
 )
-def test_ordinary_forms_of_a_table_read_alike(content, tmp_path):
-    (tmp_path / "t.csv").write_bytes(content)
-    table = read_table(tmp_path / "t.csv", "data.path")
-    assert (table.labels("site", "").tolist(), table.numbers("x", "").tolist()) == (["007", "Zürich"], [1.5, -2])
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [(CLEAN.encode("cp1252"), "not text in UTF-8"), (b"a,b\n1,5,2\n", "row 1: 3 cells under a header of 2")],
-)
-def test_a_table_that_could_be_misread_is_refused(content, message, tmp_path):
-    (tmp_path / "t.csv").write_bytes(content)
+def test_a_configuration_past_a_limit_is_refused(text, message, tmp_path):
+    (tmp_path / "c.yaml").write_text(text)
     with pytest.raises(InputError, match=message):
-        read_table(tmp_path / "t.csv", "data.path")
+        read_config(tmp_path / "c.yaml")
+
+
+@settings(max_examples=60)
+@given(st.lists(st.text("=+-@'a \t\r\n,\"", min_size=1, max_size=5), min_size=1, max_size=4))
+@example(["=1+1", "'=a", "-a", "@a", "+a", "a\r=a"])
+def test_no_written_text_is_a_formula_and_all_comes_back(tmp_path_factory, texts):
+    path, frame = tmp_path_factory.getbasetemp() / "written.csv", pd.DataFrame({"=id": texts, "note": texts, "x": -1.5})
+    write_table(frame, path)
+    with path.open(newline="") as file:
+        cells = {cell for row in csv.reader(file) for cell in row}
+    assert {cell for cell in cells if cell.lstrip().startswith(tuple("=+-@"))} == {"-1.5"}
+    assert read_written_table(path, "=id").to_dict("list") == frame.to_dict("list")
+
+
+def test_a_negative_number_copied_as_text_stays_a_number(tmp_path):
+    write_table(pd.DataFrame({"lon": ["-3.8", "+1e-3"]}), tmp_path / "t.csv")
+    assert (tmp_path / "t.csv").read_text() == "lon\n-3.8\n+1e-3\n"
 
 
 def test_paths_start_from_the_file_and_those_of_overrides_from_the_working_directory(tmp_path, monkeypatch):

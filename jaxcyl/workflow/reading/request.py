@@ -1,0 +1,63 @@
+"""What a reader is asked for, and what it gives back."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Self
+
+import pandas as pd
+
+from jaxcyl.data.columns import Columns
+from jaxcyl.data.names import folded
+from jaxcyl.data.table import MissingCodes
+from jaxcyl.errors import InputError
+from jaxcyl.workflow.reading.format import FileFormat
+
+
+@dataclass(frozen=True)
+class Request:
+    key: str = "data.path"
+    format_key: str = "data.format"
+    format: FileFormat = field(default_factory=FileFormat)
+    names: tuple[str, ...] = ()
+    """The columns that the configuration names. They show which line is the header."""
+    labels: tuple[str, ...] = ()
+    """Those of them that hold no measurements, and stay as they are written."""
+    missing: MissingCodes = ()
+
+    @classmethod
+    def for_columns(cls, key: str, format_key: str, form: FileFormat | None, columns: Columns) -> Self:
+        labels = tuple(name for name in (columns.site, columns.time, *columns.time_part_names) if name is not None)
+        return cls(key, format_key, form or FileFormat(), tuple(columns.names), labels, columns.missing)
+
+    @cached_property
+    def folded_names(self) -> set[str]:
+        return set(map(folded, self.names))
+
+    def matches(self, headers: Iterable[object]) -> int:
+        return len(self.folded_names.intersection(map(folded, headers)))
+
+    def allow(self, source: str, kind: str, *keys: str) -> None:
+        """Refuse the settings that mean nothing for this kind of file."""
+        for key, value in self.format:
+            if value is not None and key not in (*keys, "member", "decimal"):
+                raise InputError(f"{self.format_key}.{key} does not apply to {source}, which is {kind}. Remove it.")
+
+
+@dataclass
+class Part:
+    """The cells of one file, and what was found out about it."""
+
+    source: str
+    frame: pd.DataFrame
+    found: dict[str, str]
+    warnings: list[str] = field(default_factory=list)
+    doubts: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass
+class Reading:
+    """Collects the lines of --check, and the warnings."""
+
+    lines: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)

@@ -1,0 +1,98 @@
+"""Finding the header among lines of cells, and collecting the data rows below it."""
+
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
+
+import numpy as np
+import pandas as pd
+
+from jaxcyl.errors import InputError
+from jaxcyl.workflow.reading.limits import Budget
+from jaxcyl.workflow.reading.request import Request
+
+Cells = list[str]
+
+SEARCHED_LINES = 1000
+_BATCH_CELLS = 200_000
+
+
+def header_ranks(lines: Sequence[Cells], request: Request) -> dict[int, tuple[int, ...]]:
+    """How much each line looks like the header: it has the named columns, and the lines below it are as wide."""
+    filled = [index for index, cells in enumerate(lines) if "".join(cells).strip()]
+    ranks = {}
+    for order, index in enumerate(filled):
+        cells = lines[index]
+        if len(cells) < 2 or request.format.header not in (None, index + 1):
+            continue
+        below = [lines[later] for later in filled[order + 1 : order + 6]]
+        fits = 2 * sum(len(line) == len(cells) for line in below) > len(below)
+        matches, full = request.matches(cells), 2 * sum(bool(cell.strip()) for cell in cells) > len(cells)
+        ranks[index] = (fits and matches > 0, matches, fits, full, not _is_comment(cells))
+    return ranks
+
+
+def collect(
+    header: Cells, lines: Iterator[Cells], source: str, request: Request, budget: Budget
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The rows as text, without empty rows, comments, repeats of the header and notes at the end."""
+    width, skipped = len(header), dict.fromkeys(("comment lines", "repeated headers", "notes at the end"), 0)
+    filled: Iterator[Cells] = (cells for cells in lines if cells and (cells[0].strip() or "".join(cells).strip()))
+    filled = islice(filled, request.format.skip or 0, None)
+    start = list(islice(filled, 20))
+    row_width = _row_width(header, [cells for cells in start if not _is_comment(cells) and not _is_note(cells, width)])
+
+    def data_rows() -> Iterator[Cells]:
+        count, notes = 0, []
+        for cells in chain(start, filled):
+            if cells == header:
+                skipped["repeated headers"] += 1
+            elif len(cells) != row_width and _is_comment(cells):
+                skipped["comment lines"] += 1
+            elif (len(cells) == 1 or ": " in cells[0]) and _is_note(cells, width):
+                notes.append(cells)
+            else:
+                for row in (*notes, cells) if notes else (cells,):
+                    count += 1
+                    if len(row) != row_width or (row_width > width and row[-1].strip()):
+                        raise _ragged(f"{source}, row {count}", row, header, request.format_key)
+                    yield row
+                notes.clear()
+        skipped["notes at the end"] = len(notes)
+
+    rows, kept = data_rows(), min(width, row_width)
+    blocks = [np.empty((0, kept), object)]
+    while batch := list(islice(rows, _BATCH_CELLS // width + 1)):
+        budget.add_cells(len(batch) * kept, source)
+        # Equal cells share one string, which is most of the memory saved.
+        codes, distinct = pd.factorize(np.array(batch, dtype=object)[:, :kept].ravel())
+        blocks.append(distinct[codes].reshape(-1, kept))
+    frame = pd.DataFrame(np.concatenate(blocks), columns=[name.strip() for name in header[:kept]], dtype=object)
+    words = ", ".join(f"{what}: {count}" for what, count in skipped.items() if count)
+    return frame, {"skipped": words} if words else {}
+
+
+def _ragged(where: str, row: Cells, header: Cells, key: str) -> InputError:
+    return InputError(
+        f"{where}: {len(row)} cells under a header of {len(header)}. Give every row all its cells, and quote those "
+        f"that hold the delimiter, such as decimal commas. If the header does not start with '{header[0][:20]}', "
+        f"set {key}.header or {key}.delimiter."
+    )
+
+
+def _row_width(header: Cells, first_rows: list[Cells]) -> int:
+    """Some programs end the header with a delimiter and not the rows, or the reverse."""
+    widths = {len(cells) for cells in first_rows}
+    if widths == {len(header) + 1} and not any(cells[-1].strip() for cells in first_rows):
+        return len(header) + 1
+    return len(header) - (widths == {len(header) - 1} and not header[-1].strip())
+
+
+def _is_comment(cells: Cells) -> bool:
+    return cells[0].lstrip().startswith("#")
+
+
+def _is_note(cells: Cells, width: int) -> bool:
+    """Words alone on a line, such as 'Source: KNMI'. A row cut short starts with a name or a number instead."""
+    if len(cells) == 1:
+        return ": " in cells[0] or sum(word.isalpha() for word in cells[0].split()) > 2
+    return ": " in cells[0] and (len(cells) < width or (width > 2 and not "".join(cells[1:]).strip()))

@@ -1,0 +1,226 @@
+"""An ordinary file reads like a clean one, and an ambiguous one is refused with the key that settles it."""
+
+import gzip
+import io
+import zipfile
+from contextlib import suppress
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from jaxcyl import InputError
+from jaxcyl.data.times import read_times
+from jaxcyl.workflow.reading import limits
+from jaxcyl.workflow.reading.request import Reading
+
+CLEAN = "site,x,y,v\n007,1.5,2,1234.5\nZürich,-2.25,3,\nNA,0.1,4,51.28\n"
+FRAME = pd.read_csv(io.StringIO(CLEAN), keep_default_na=False, na_values=[""])
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def zipped(**members):
+    with zipfile.ZipFile(content := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, text in members.items():
+            archive.writestr(zipfile.ZipInfo(name), text, zipfile.ZIP_DEFLATED)
+    return content.getvalue()
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(content := io.BytesIO())
+    return content.getvalue()
+
+
+CELLS = [list(FRAME), *FRAME.astype(object).where(FRAME.notna(), None).to_numpy().tolist()]
+
+
+def assert_clean(rows):
+    assert rows.table.labels("site", "").tolist() == ["007", "Zürich", "NA"]
+    assert_array_equal(rows.coordinates, [[1.5, 2], [-2.25, 3], [0.1, 4]])
+    assert_array_equal(rows.value, [1234.5, np.nan, 51.28])
+
+
+FORMS = {
+    "clean": CLEAN,
+    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
+    "thousands": GERMAN.replace("1234", "1.234"),
+    "thousands in quotes": CLEAN.replace("1234.5", '"1,234.5"'),
+    "typeset": GERMAN.replace("1234", "1\u00a0234").replace("-", "−"),
+    "excel's sep line": "sep=;\n" + GERMAN,
+    "padded title and footer": "Winds, by site;;;\n;;;\n" + GERMAN + "Source: a service;;;\n",
+    "comments": "# site x y v\n# " + CLEAN.replace("NA,", "# moved\nNA,"),
+    "files run together": CLEAN.replace("NA,", "site,x,y,v\nNA,"),
+    "rows end in a delimiter": CLEAN.replace("\n", ",\n").replace("v,", "v"),
+    "aligned": "#  site  x  y  v\n  007  1.5  2  1234.5\nZürich  -2.25\t3  -\n NA 0.1  4  51.28 \n",
+    "zip": zipped(**{"t.csv": CLEAN, "__MACOSX/._t.csv": "\0"}),
+    "xlsx": workbook(notes=[["About", "this"]], winds=[["Winds"], [], *CELLS]),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_ordinary_files_read_like_the_clean_one(read, form):
+    assert_clean(read(FORMS[form]))
+
+
+@pytest.mark.parametrize("kind", ["parquet", "scipy", "h5netcdf"])
+def test_parquet_and_netcdf_read_like_the_clean_file(read, kind, tmp_path):
+    frame = FRAME.astype({"site": object, "v": np.float32}).set_index("site")
+    if kind == "parquet":
+        import fastparquet
+
+        fastparquet.write(str(tmp_path / "t"), frame, compression="snappy")
+    else:
+        frame.to_xarray().to_netcdf(tmp_path / "t", engine=kind)
+    assert_clean(read(tmp_path / "t"))
+    with pytest.raises(InputError, match="cannot read"):
+        read((tmp_path / "t").read_bytes()[:150])
+
+
+def test_netcdf_series_are_unpacked_by_the_cf_conventions(read, tmp_path):
+    days = pd.date_range("2025-01-27", periods=2)
+    variables = {"v": (("time", "station"), [[0.5, np.nan], [1.5, 2]]), "bounds": (("time", "side"), np.eye(2))}
+    places = {"site": ("station", [b"a", b"b"]), "x": ("station", [1, 2]), "y": 7, "time": days}
+    packed = {"v": {"dtype": "int16", "scale_factor": 0.5, "_FillValue": -99}}
+    xr.Dataset(variables, places).to_netcdf(tmp_path / "t.nc", engine="h5netcdf", encoding=packed)
+    rows = read(tmp_path / "t.nc", time="time")
+    assert rows.table.labels("site", "").tolist() == list("abab")
+    assert_array_equal(rows.value, [0.5, np.nan, 1.5, 2])
+    assert_array_equal(read_times(rows), days.repeat(2))
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "form"),
+    [
+        (zipped(a=CLEAN, b="x,y\n"), "holds 2 files. Choose with data.format.member", {"member": "a"}),
+        (workbook(a=CELLS, b=CELLS[:2]), "each of a, b. Choose one with data.format.sheet", {"sheet": "a"}),
+        (CLEAN.replace(",", ":"), "Check data.format.delimiter", {"delimiter": ":"}),
+        (CLEAN.replace("v\n", "v\nid,km,km,m/s\n"), "row 1: 'km' is not a finite number", {"skip": 1}),
+        ("site,x,y,v\nabout,the,four,columns\n" + CLEAN, "row 1: 'the'", {"header": 3}),
+    ],
+    ids=["member", "sheet", "delimiter", "skip", "header"],
+)
+def test_a_key_settles_what_is_refused(read, content, message, form):
+    with pytest.raises(InputError, match=message):
+        read(content)
+    assert_clean(read(content, format=form))
+
+
+@pytest.mark.parametrize(
+    ("row", "cell", "values"),
+    [("a;1;2;1,234", "1,234", (1.234, 1234)), ("a;1,5;2;1.234", "1.234", (1234, 1.234))],
+)
+def test_a_mark_before_three_digits_is_not_guessed(read, row, cell, values):
+    text = f"site;x;y;v\n{row}\n"
+    with pytest.raises(InputError, match=f"column 'v', row 1: '{cell}' may have .* data.format.decimal"):
+        read(text)
+    assert tuple(read(text, format={"decimal": {"v": mark}}).value[0] for mark in ("comma", "point")) == values
+
+
+def test_doubts_about_unused_columns_change_nothing(read):
+    rows = read("site;x;y;v;note;count\n1,5;1;2;1.234;0,5;1,234\n")
+    assert (rows.value[0], rows.table.labels("site", "")[0]) == (1.234, "1,5")
+
+
+@pytest.mark.parametrize(
+    ("content", "data", "message"),
+    [
+        ("site;x;y;v\na;1;2;1,5\nb;1;2;2.5\n", {}, "row 1: '1,5' has a decimal comma, but row 2: '2.5' a point"),
+        (CLEAN + "b,1,5,2,3\n", {}, "row 4: 5 cells under a header of 4"),
+        (CLEAN + "b", {}, "row 4: 1 cells"),
+        (CLEAN + '"b,1,2,3\n', {}, "quotation marks"),
+        ("site,x,y,V,V\na,1,2,3,4\n", {}, "2 columns called 'v'.* 'v#1' to 'v#2'"),
+        (CLEAN, {"format": {"sheet": "a"}}, "data.format.sheet does not apply"),
+        (CLEAN, {"format": {"encoding": "ascii"}}, "is not text in ascii"),
+        (CLEAN, {"format": {"encoding": "zip"}}, "data.format.encoding: 'zip' is not known"),
+        (CLEAN, {"scale": {"w": 2}}, "data.scale: .* no column 'w'"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], {}, "fetch it again"),
+        (b"\xd0\xcf\x11\xe0\0", {}, "old or encrypted Excel"),
+        ("\n", {}, "is empty"),
+    ],
+)
+def test_what_could_be_misread_is_refused(read, content, data, message):
+    with pytest.raises(InputError, match=message):
+        read(content, **data)
+
+
+def test_a_code_page_is_found_from_the_named_columns_and_reported(read):
+    content, reading = "site,x,y,prędkość\nŁódź,1,2,3\n".encode("cp1250"), Reading()
+    assert read(content, reading, value="prędkość").table.labels("site", "")[0] == "Łódź"
+    assert "read as cp1250" in reading.warnings[0]
+    assert "data.format.encoding" in reading.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("limit", "content"),
+    [
+        ("MAX_FILE_BYTES", CLEAN),
+        ("MAX_UNPACKED_BYTES", gzip.compress(CLEAN.encode(), mtime=0)),
+        ("MAX_UNPACKED_BYTES", FORMS["zip"]),
+        ("MAX_UNPACKED_BYTES", FORMS["xlsx"]),
+        ("MAX_CELLS", CLEAN),
+    ],
+    ids=["file", "gzip", "zip", "xlsx", "cells"],
+)
+def test_sizes_past_a_limit_are_refused_with_the_memory(read, monkeypatch, limit, content):
+    monkeypatch.setattr(limits, limit, 10)
+    with pytest.raises(InputError, match=r"the limit is 10\. That would take about [\d.]+ kB"):
+        read(content)
+
+
+def test_a_small_netcdf_file_that_declares_a_vast_array_is_refused(read, tmp_path):
+    import h5netcdf
+
+    with h5netcdf.File(tmp_path / "t.nc", "w") as file:
+        file.dimensions = {"x": 10**6, "y": 10**6}
+        file.create_variable("v", ("x", "y"), float, chunks=(10, 10))
+    with pytest.raises(InputError, match=r"1,000,000,000,000 cells.* 60 TB"):
+        read(tmp_path / "t.nc")
+
+
+numbers = st.integers(-(10**7), 10**7).map(lambda hundredths: hundredths / 100)
+names = st.text('abZé09 ,;"-', min_size=1, max_size=6).map(lambda name: f"s{name}".strip())
+
+
+@settings(max_examples=150)
+@given(
+    table=st.dictionaries(names, st.tuples(numbers, numbers, st.none() | numbers), min_size=1, max_size=6),
+    delimiter=st.sampled_from(",;\t |"),
+    decimal=st.sampled_from(".,"),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"]),
+    line_end=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    above=st.lists(st.sampled_from(["", "Winds, 2025; all sites", "# x and y in km", 'A 5" gauge', ";;;"]), max_size=3),
+    spelling=st.sampled_from([str, str.upper, " {} ".format]),
+    gap=st.sampled_from(["NA", "n/a", "NaN", "-", "#N/A", "null", "."]),
+    pack=st.sampled_from([bytes, gzip.compress, lambda content: zipped(t=content)]),
+)
+def test_any_mix_of_forms_reads_back_the_table(
+    read, table, delimiter, decimal, encoding, line_end, above, spelling, gap, pack
+):
+    def written(cell):
+        text = gap if cell is None else cell if isinstance(cell, str) else str(cell).replace(".", decimal)
+        return '"' + text.replace('"', '""') + '"' if delimiter in text or '"' in text else text
+
+    lines = [map(spelling, FRAME), *((name, *cells) for name, cells in table.items())]
+    text = line_end.join([*above, *(delimiter.join(map(written, line)) for line in lines)])
+    rows = read(pack(text.encode(encoding)))
+    assert rows.table.labels("site", "").tolist() == list(table)
+    assert_array_equal(np.column_stack([rows.coordinates, rows.value]), np.array(list(table.values()), float))
+
+
+@settings(max_examples=150)
+@given(st.sampled_from(sorted(set(FORMS) - {"xlsx"})), st.integers(0, 300), st.integers(0, 9), st.binary(max_size=4))
+def test_a_damaged_file_raises_nothing_but_an_input_error(read, form, place, cut, noise):
+    content = FORMS[form].encode() if isinstance(FORMS[form], str) else FORMS[form]
+    place %= len(content)
+    with suppress(InputError):
+        assert np.isfinite(read(content[:place] + noise + content[place + cut :]).coordinates).all()
