@@ -3,8 +3,11 @@
 import argparse
 import atexit
 import gc
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from jaxcyl import InputError, __version__
@@ -22,16 +25,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if options.example is not None:
             sys.stdout.write(_example(options.example))
             return DONE
-        return _run(options)
-    except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
-        return BAD_INPUT
-    except OSError as error:
-        print(f"error: {error}", file=sys.stderr)
-        return FAILED
-    except KeyboardInterrupt:
-        print("interrupted", file=sys.stderr)
-        return FAILED
+        with _termination_as_ctrl_c():
+            return _run(options)
+    except (InputError, OSError, KeyboardInterrupt) as error:
+        cause = "interrupted" if isinstance(error, KeyboardInterrupt) else f"error: {error}"
+        print(cause, *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
+
+
+@contextmanager
+def _termination_as_ctrl_c() -> Iterator[None]:
+    """So that a scheduler's SIGTERM saves the checkpoint too. Only the main thread may handle signals."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -46,7 +58,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--check", action="store_true", help="read configuration and data, and say what would run")
     parser.add_argument("--quiet", action="store_true", help="print warnings and errors only")
-    parser.add_argument("--overwrite", action="store_true", help="replace the result in the output folder")
+    parser.add_argument("--overwrite", action="store_true", help="replace a result, or another run's checkpoint")
     parser.add_argument("--example", metavar="MODEL", help="print a configuration that runs on simulated data")
     parser.add_argument("--version", action="version", version=f"jaxcyl {__version__}")
     return parser
@@ -69,8 +81,11 @@ def _run(options: argparse.Namespace) -> int:
 
     from jaxcyl.workflow import console, machine, runner
     from jaxcyl.workflow.config import Config
-    from jaxcyl.workflow.job import Job
+    from jaxcyl.workflow.job import Job, check_data
 
+    if options.check and given.get("data") and given.get("model") is None and given.get("load") is None:
+        console.print_check(*check_data(given))
+        return DONE
     machine.use_compilation_cache()
     config = Config.parse(given)
     with machine.running_on(config.device):

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import settings
 
 import jaxcyl
+from jaxcyl.models import find_model
 
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
@@ -88,3 +89,52 @@ def compilations():
             jax.monitoring.unregister_event_duration_listener(listener)
 
     return record
+
+
+# The shapes are those of each model's own tests, so a test in the model's xdist group compiles little.
+_LINKED = "q(0.9) + shape"
+_SMALL = {
+    "pwc": (
+        {"sites": 100, "nodes": 120},
+        {"direction_mean": "z_beta", "value_mean": "z_beta", "range": "z_kappa", "dependence": "z_rho"}
+        | {"mesh": {"nodes": 120}},
+        {"chains": 2, "min_ess": 100, "max_rhat": 1.05},
+    ),
+    "trend": ({"surface": "r2", "sites": 225, "sd": 0.3, "range": 0.03}, {}, {"starts": 2}),
+    "st_vine": (
+        {"sites": 24, "times": 60},
+        {"neighbours": 3, "lags": 1, "bins": 6, "families": ["gaussian", "gumbel"]},
+        {"neighbourhoods": 400},
+    ),
+    "local_vine": ({"stations": 12, "days": 400}, {"neighbours": 3, "families": ["gaussian"]}, {}),
+    "extreme_angular": (
+        {"sites": 10, "years": 12, "gaps": 0.15},
+        {"location": "x", "cos_mean": _LINKED, "sin_mean": _LINKED}
+        | {"covariance": {"direction": {"nugget": "estimate"}}},
+        {"chains": 2, "warmup": 100, "draws": 200, "min_ess": 20, "max_rhat": 1.2},
+    ),
+}
+
+
+@pytest.fixture(scope="session")
+def small_table():
+    """A small table for any model: simulated from a seed, or else made up without compiling."""
+
+    def make(name, seed=None):
+        kind = find_model(name)
+        settings = kind.simulation(**_SMALL[name][0])
+        return (kind.placeholder(settings) if seed is None else kind.simulate(jax.random.key(seed), settings)).table
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def small_config():
+    def make(name, table, data=(), model=(), **sections):
+        return {
+            "data": {"path": table, **find_model(name).simulated_columns, **dict(data)},
+            "model": {"name": name, **copy.deepcopy(_SMALL[name][1]), **dict(model)},
+            "sampler": dict(_SMALL[name][2]),
+        } | sections
+
+    return make

@@ -1,22 +1,25 @@
 """The result folder's files: never replaced unasked, and never left half written."""
 
+import io
 import json
 import math
 import os
 import re
-import tempfile
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
+from pydantic import ValidationError
 
 from jaxcyl.errors import InputError
+from jaxcyl.workflow import staging
+from jaxcyl.workflow.lock import locked
 
 FORMAT = 1
 TABLES = ("validation", "validation_sites", "predictions", "predictive_draws", "residuals", "simulated")
-# The summary comes last, so a folder that has a new one is whole.
-_FILES = (*(f"{name}.csv" for name in TABLES), "config.yaml", "fit.nc", "summary.json")
+_FILES = (*(f"{name}.csv" for name in TABLES), "config.yaml", "fit.nc", staging.SUMMARY)
 
 
 def model_tables(summary: Mapping[str, Any]) -> list[str]:
@@ -24,9 +27,14 @@ def model_tables(summary: Mapping[str, Any]) -> list[str]:
     return [name for name in summary.get("tables") or () if re.fullmatch(r"fit_\w+", name)]
 
 
+def _is_ours(name: str) -> bool:
+    return name in _FILES or bool(re.fullmatch(r"fit_\w+\.csv", name))
+
+
 def _earlier_tables(folder: Path) -> list[str]:
     try:
-        return [f"{name}.csv" for name in model_tables(json.loads((folder / "summary.json").read_bytes()))]
+        summary = json.loads(staging.current(folder, staging.SUMMARY).read_bytes())
+        return [f"{name}.csv" for name in model_tables(summary)]
     except (OSError, ValueError, TypeError, AttributeError):
         return []
 
@@ -36,7 +44,7 @@ def check_output(folder: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> 
     nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(f"output: {nearest} is not a folder that can be written to. Choose another output.")
-    present = [name for name in (*_earlier_tables(folder), *_FILES) if (folder / name).exists()]
+    present = [name for name in (*_earlier_tables(folder), *_FILES) if staging.current(folder, name).exists()]
     for path in {path.resolve() for path in inputs} & {(folder / name).resolve() for name in present}:
         raise InputError(f"output: the result would replace its own input, {path}. Choose another output.")
     if present and not {"summary.json", "fit.nc"} & set(present):
@@ -48,22 +56,23 @@ def check_output(folder: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> 
         )
 
 
-def write_files(folder: Path, writers: Mapping[str, Callable[[Path], object]], overwrite: bool) -> None:
-    """Write everything aside first, so that a failure leaves an earlier result as it was. Other files stay."""
+@contextmanager
+def holding(folder: Path) -> Iterator[None]:
+    """Keep other runs out of the folder, and first finish the write that a killed one left."""
+    with locked(folder):
+        staging.finish(folder, _is_ours)
+        yield
+
+
+def write_files(folder: Path, writers: staging.Writers, overwrite: bool) -> None:
+    """Replace the result in one step, while `holding` the folder. Other files stay."""
     check_output(folder, overwrite)
     owned = (*_earlier_tables(folder), *_FILES)
-    added = [name for name in writers if name not in owned]
-    for name in (name for name in added if (folder / name).exists()):
-        raise InputError(f"output: {folder} has a {name} that is not part of a result. Choose another output.")
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as aside:
-        for name, write in writers.items():
-            write(Path(aside, name))
-        for name in (*added, *owned):
-            if name in writers:
-                Path(aside, name).replace(folder / name)
-            else:
-                (folder / name).unlink(missing_ok=True)
+    for name in dict.fromkeys((*writers, *owned)):
+        if (folder / name).is_dir() or (name not in owned and (folder / name).exists()):
+            raise InputError(f"output: {folder} has a {name} that is not part of a result. Move it away.")
+    staging.stage(folder, writers, owned)
+    staging.finish(folder, _is_ours)
 
 
 def strict_json(value: Any) -> Any:
@@ -79,12 +88,20 @@ def write_fit(
     path: Path, groups: Mapping[str, xr.Dataset], summary: Mapping[str, Any], config: Mapping[str, Any]
 ) -> None:
     root = xr.Dataset(attrs={"format": FORMAT, "summary": json.dumps(summary), "config": json.dumps(config)})
-    xr.DataTree.from_dict({"/": root, **groups}).to_netcdf(path, engine="h5netcdf")
+    # HDF5 can crash on a full disk, where a plain write raises OSError.
+    content = io.BytesIO()
+    xr.DataTree.from_dict({"/": root, **groups}).to_netcdf(content, engine="h5netcdf")
+    path.write_bytes(content.getbuffer())
+
+
+def damaged(folder: Path, error: Exception) -> InputError:
+    reason = "; ".join(each["msg"] for each in error.errors()) if isinstance(error, ValidationError) else error
+    return InputError(f"load: {folder / 'fit.nc'} is damaged, or not a jaxcyl result ({reason}). Fit the model again.")
 
 
 def read_fit(folder: Path) -> tuple[dict[str, xr.Dataset], dict[str, Any], dict[str, Any]]:
     """The groups, the summary and the configuration."""
-    path = folder / "fit.nc"
+    path = staging.current(folder, "fit.nc")
     if not path.is_file():
         raise InputError(f"load: {folder} has no fit.nc. Give the folder that an earlier run wrote as its output.")
     try:
@@ -93,6 +110,6 @@ def read_fit(folder: Path) -> tuple[dict[str, xr.Dataset], dict[str, Any], dict[
             if found <= FORMAT:
                 groups = {name: group.to_dataset().load() for name, group in tree.children.items()}
                 return groups, json.loads(tree.attrs["summary"]), json.loads(tree.attrs["config"])
-    except (OSError, KeyError, ValueError) as error:
-        raise InputError(f"load: {path} is damaged, or not a jaxcyl result ({error}). Fit the model again.") from None
+    except (OSError, KeyError, TypeError, ValueError) as error:
+        raise damaged(folder, error) from None
     raise InputError(f"load: {folder} has result format {found}, but this jaxcyl reads up to {FORMAT}. Upgrade jaxcyl.")

@@ -15,12 +15,14 @@ import pandas as pd
 import xarray as xr
 import yaml
 
+from jaxcyl.errors import InputError
 from jaxcyl.models import find_model
 from jaxcyl.models.contract import Fit
 from jaxcyl.workflow import folder as files
 from jaxcyl.workflow.machine import running_on
 from jaxcyl.workflow.predictions import draws_table, status_warnings
-from jaxcyl.workflow.tables import write_table
+from jaxcyl.workflow.staging import current
+from jaxcyl.workflow.tables import read_written_table, write_table
 
 logger = logging.getLogger("jaxcyl")
 
@@ -70,22 +72,36 @@ class Result:
         return table
 
     def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
-        writers: dict[str, Callable[[Path], object]] = {
-            **{f"{name}.csv": partial(write_table, table) for name, table in self.tables.items()},
-            "config.yaml": lambda path: path.write_text(yaml.safe_dump(self.config, sort_keys=False), "utf-8"),
-            "fit.nc": lambda path: files.write_fit(path, self.fit.to_groups(), self.summary, self.config),
-            "summary.json": lambda path: path.write_text(json.dumps(self.summary, indent=2, allow_nan=False) + "\n"),
-        }
-        files.write_files(Path(folder).expanduser(), writers, overwrite)
+        path = Path(folder).expanduser()
+        files.check_output(path, overwrite=True)
+        with files.holding(path):
+            write_result(self, path, overwrite)
+
+
+def write_result(result: Result, folder: Path, overwrite: bool) -> None:
+    """`Result.save`, for a caller that holds the folder."""
+    summary, config = result.summary, result.config
+    writers: dict[str, Callable[[Path], object]] = {
+        **{f"{name}.csv": partial(write_table, table) for name, table in result.tables.items()},
+        "config.yaml": lambda path: path.write_text(yaml.safe_dump(config, sort_keys=False), "utf-8"),
+        "fit.nc": lambda path: files.write_fit(path, result.fit.to_groups(), summary, config),
+        "summary.json": lambda path: path.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n"),
+    }
+    files.write_files(folder, writers, overwrite)
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
     """Open a result folder. Only fit.nc is needed; tables beside it are read too."""
     path = Path(folder).expanduser()
     groups, summary, config = files.read_fit(path)
-    fit = find_model(summary["model"], "load").from_groups(groups)
-    # Site names such as 007 and NA stay text.
-    read = partial(pd.read_csv, dtype={fit.columns.site: str, "site": str}, keep_default_na=False, na_values=[""])
-    names = (*files.TABLES, *files.model_tables(summary))
-    tables = {name: read(path / f"{name}.csv") for name in names if (path / f"{name}.csv").is_file()}
+    try:
+        # The saved settings pass the same checks as a configuration's, and so their formulas can run no code.
+        fit = find_model(summary["model"], "load").from_groups(groups)
+        names = (*files.TABLES, *files.model_tables(summary))
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError) as error:
+        raise files.damaged(path, error) from None
+    read = partial(read_written_table, site=fit.columns.site)
+    tables = {name: read(table) for name in names if (table := current(path, f"{name}.csv")).is_file()}
     return Result(summary, config, fit, tables)

@@ -1,23 +1,29 @@
 """A run from start to end: fit or load, validate, predict, save."""
 
+import tempfile
 import time
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcyl.data.observations import dropped_in_words
+from jaxcyl.errors import InputError
 from jaxcyl.inference.runtime import Progress, current_platform
 from jaxcyl.models.contract import Problem
+from jaxcyl.workflow.checkpoint import Checkpoint
 from jaxcyl.workflow.config import Config
 from jaxcyl.workflow.config_file import ConfigSource, read_config
 from jaxcyl.workflow.console import progress_bars
-from jaxcyl.workflow.folder import FORMAT, strict_json
+from jaxcyl.workflow.folder import FORMAT, check_output, holding, strict_json
 from jaxcyl.workflow.job import Job, random_key
 from jaxcyl.workflow.machine import running_on, versions
+from jaxcyl.workflow.packing import pack_groups, unpack_groups
 from jaxcyl.workflow.predictions import draws_table, status_warnings
-from jaxcyl.workflow.result import Result, logger
+from jaxcyl.workflow.result import Result, logger, write_result
 from jaxcyl.workflow.validation import cross_validate
 
 
@@ -40,8 +46,49 @@ def run_config(
 
 
 def run(job: Job, progress: Progress) -> Result:
+    """With an output folder, an interrupted run leaves a checkpoint there, and the same job goes on from it."""
+    output, checkpoint, result = job.config.output, Checkpoint(job), None
+    if output is None:
+        return _compute(job, checkpoint, progress)
+    with holding(output):
+        # Another run may have finished while this one read its data.
+        check_output(output, job.overwrite)
+        if checkpoint.open():
+            progress("resuming from the checkpoint", 1, 1)
+        try:
+            result = _compute(job, checkpoint, progress)
+            write_result(result, output, job.overwrite)
+        except BaseException as error:
+            _keep_work(error, checkpoint, result)
+            raise
+        with suppress(OSError):
+            checkpoint.remove()
+    return result
+
+
+def _keep_work(error: BaseException, checkpoint: Checkpoint, result: Result | None) -> None:
+    """Save what is finished, and say where on the error."""
+    if checkpoint.save():
+        if checkpoint.exists:
+            error.add_note("The work so far is kept in the output folder, and the same command goes on from there.")
+    elif result is not None:
+        with suppress(OSError):
+            elsewhere = Path(tempfile.mkdtemp(prefix="jaxcyl-result-"))
+            try:
+                result.save(elsewhere)
+                error.add_note(f"The result was written to {elsewhere} instead. Move it to a lasting place.")
+            finally:
+                elsewhere.rmdir()  # only if it is empty
+
+
+def _compute(job: Job, checkpoint: Checkpoint, progress: Progress) -> Result:
     config = job.config
-    result = job.source if isinstance(job.source, Result) else _fit(job, job.source, progress)
+    try:
+        result = job.source if isinstance(job.source, Result) else _fit(job, job.source, checkpoint, progress)
+    except InputError:
+        # The remedy is other data or settings, which a checkpoint would only stand in the way of.
+        checkpoint.remove()
+        raise
     tables = {name: table for name, table in result.tables.items() if not name.startswith("predict")}
     # A loaded result keeps the warnings of its fit, and sheds those of its earlier predictions.
     outdated = (result.summary.get("prediction") or {}).get("warnings", [])
@@ -63,17 +110,14 @@ def run(job: Job, progress: Progress) -> Result:
         "versions": versions(),
         "device": current_platform(),
     }
-    result = Result(strict_json(summary), _recorded_config(config, result), result.fit, tables)
-    if config.output is not None:
-        result.save(config.output, job.overwrite)
-    return result
+    return Result(strict_json(summary), _recorded_config(config, result), result.fit, tables)
 
 
 def check(config: Config, overwrite: bool) -> tuple[dict[str, str], list[str]]:
     """What a run would do, and its warnings so far. Nothing is compiled."""
     job = Job.plan(config, overwrite, placeholders=True)
     if isinstance(job.source, Result):
-        lines = {"model": f"{job.source.summary['model']}, loaded from {config.load}"}
+        lines = {"model": f"{job.source.summary['model']}, loaded from {config.load}", **job.understood}
     else:
         rows, given = job.source.observations, config.as_mapping()
         dropped = dropped_in_words(rows.dropped)
@@ -81,6 +125,7 @@ def check(config: Config, overwrite: bool) -> tuple[dict[str, str], list[str]]:
             "model": given["model"]["name"],
             "data": rows.table.source,
             "rows": f"{len(rows.table.frame):,} read, {len(rows):,} used" + (f"; dropped {dropped}" if dropped else ""),
+            **job.understood,
             **job.source.describe(),
             "sampler": ", ".join(f"{key} {value}" for key, value in given["sampler"].items() if value is not None),
         }
@@ -88,12 +133,19 @@ def check(config: Config, overwrite: bool) -> tuple[dict[str, str], list[str]]:
         lines["validate"] = f"{len(np.unique(job.folds))} folds"
     if job.new_sites is not None:
         lines["predict"] = f"{len(job.new_sites.frame):,} sites"
+    if Checkpoint(job).can_resume():
+        lines["checkpoint"] = "found: the run would resume"
     return lines | {"device": current_platform(), "output": str(config.output)}, job.fit_warnings + job.site_warnings
 
 
-def _fit(job: Job, problem: Problem, progress: Progress) -> Result:
+def _fit(job: Job, problem: Problem, checkpoint: Checkpoint, progress: Progress) -> Result:
     config, rows = job.config, problem.observations
-    fit = config.kind.fit(random_key(config, "fit"), problem, config.sampler, progress=progress)
+    fit = checkpoint.step(
+        "fit",
+        lambda: config.kind.fit(random_key(config, "fit"), problem, config.sampler, progress=progress),
+        lambda fit: pack_groups(fit.to_groups()),
+        lambda arrays: config.kind.from_groups(unpack_groups(arrays)),
+    )
     report = fit.report()
     warnings, diagnostics, validation = job.fit_warnings + report.warnings, dict(report.diagnostics), None
     tables: dict[str, pd.DataFrame] = {} if report.residuals is None else {"residuals": report.residuals}
@@ -109,7 +161,7 @@ def _fit(job: Job, problem: Problem, progress: Progress) -> Result:
         }
     if job.folds is not None:
         held_out, validation, flagged = cross_validate(
-            random_key(config, "validate"), config, problem, job.folds, fit, progress
+            random_key(config, "validate"), config, problem, job.folds, fit, progress, checkpoint
         )
         tables |= held_out
         warnings += flagged
@@ -131,7 +183,8 @@ def _fit(job: Job, problem: Problem, progress: Progress) -> Result:
         "tables": list(own_tables),
         "warnings": warnings,
     }
-    return Result(summary, config.as_mapping(), fit, tables | own_tables)
+    tables = {name: rows.table.traced(table) for name, table in (tables | own_tables).items()}
+    return Result(summary, config.as_mapping(), fit, tables)
 
 
 def _not_converged(parameters: dict[str, dict[str, float]]) -> str:

@@ -1,5 +1,6 @@
 """Cross-validation for any model. Folds are masks, so they reuse the full fit's compiled code."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +9,12 @@ import pandas as pd
 
 from jaxcyl.arrays import Key
 from jaxcyl.data.panel import stations_of
+from jaxcyl.inference.journal import Arrays
 from jaxcyl.inference.runtime import Progress
 from jaxcyl.models.contract import Fit, Problem
+from jaxcyl.workflow.checkpoint import Checkpoint
 from jaxcyl.workflow.config import Config
+from jaxcyl.workflow.packing import pack_frames, unpack_frames
 from jaxcyl.workflow.predictions import status_warnings
 from jaxcyl.workflow.scoring import mean_scores, score_rows, scores_by_site, spread_over_sites
 
@@ -21,22 +25,42 @@ class Validation(NamedTuple):
     warnings: list[str]
 
 
+class _Fold(NamedTuple):
+    table: pd.DataFrame
+    scores: pd.DataFrame
+    converged: bool
+
+    def pack(self) -> Arrays:
+        return pack_frames(self.table, self.scores) | {"converged": np.array(self.converged)}
+
+    @classmethod
+    def unpack(cls, arrays: Arrays) -> "_Fold":
+        table, scores = unpack_frames(arrays)
+        return cls(table, scores, bool(arrays["converged"]))
+
+
 def cross_validate(
-    key: Key, config: Config, problem: Problem, folds: np.ndarray, full: Fit, progress: Progress
+    key: Key, config: Config, problem: Problem, folds: np.ndarray, full: Fit, progress: Progress, checkpoint: Checkpoint
 ) -> Validation:
     rows, labels, refit = problem.observations, np.unique(folds).tolist(), config.validate.refit
-    tables, scores, unconverged = [], [], []
-    progress("folds", 0, len(labels))
-    for number, label in enumerate(labels):
+
+    def hold_out(number: int, label: object) -> _Fold:
         fit_key, score_key = jax.random.split(jax.random.fold_in(key, number))
         held_out = rows.select(folds == label)
         fit = config.kind.fit(
             fit_key, problem, config.sampler, train=folds != label, dependence_from=None if refit else full
         )
         table, by_row = score_rows(score_key, fit, held_out)
-        tables.append(pd.concat([pd.DataFrame({"row": held_out.index + 1, "fold": label}), table], axis=1))
-        scores.append(by_row)
-        unconverged += [] if fit.converged else [label]
+        names = pd.DataFrame({"row": held_out.index + 1, "fold": label})
+        return _Fold(pd.concat([names, table], axis=1), by_row, fit.converged)
+
+    tables, scores, unconverged = [], [], []
+    progress("folds", 0, len(labels))
+    for number, label in enumerate(labels):
+        fold = checkpoint.step(f"fold-{number + 1}", partial(hold_out, number, label), _Fold.pack, _Fold.unpack)
+        tables.append(fold.table)
+        scores.append(fold.scores)
+        unconverged += [] if fold.converged else [label]
         progress("folds", number + 1, len(labels))
     table, by_row = pd.concat(tables, ignore_index=True), pd.concat(scores, ignore_index=True)
     turn, written = rows.columns.direction_format.turn, {"validation": table.sort_values("row", ignore_index=True)}
