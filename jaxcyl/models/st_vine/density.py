@@ -17,8 +17,10 @@ from jaxcyl.models.st_vine.seasons import deseasonalised
 from jaxcyl.models.st_vine.state import State
 from jaxcyl.models.st_vine.vine import FirstTree, Neighbourhoods, UpperVine, log_copula
 
-Codes = tuple[Int[AnyArray, "..."], Int[AnyArray, "..."]]
-"""Families and rotations."""
+
+class Codes(NamedTuple):
+    family: Int[AnyArray, "*n"]
+    rotation: Int[AnyArray, "*n"]
 
 
 class Params(NamedTuple):
@@ -65,7 +67,7 @@ def log_density(params: Params, data: Data) -> Float[Array, ""]:
         data.margin_family, data.values, params.margins, params.season, data.margin, data.waves
     )
     total = jnp.where(data.found, log_margins, 0).sum()
-    copulas = TauCopulas(*data.codes, params.tau, params.df)
+    copulas = TauCopulas(data.codes.family, data.codes.rotation, params.tau, params.df)
     around = Neighbourhoods(data.separation.edges(copulas), scores[1:], data.found[1:])
     if data.covariate_codes is not None:
         score, log_margin = _through_margin(
@@ -76,13 +78,15 @@ def log_density(params: Params, data: Data) -> Float[Array, ""]:
             data.margin[0],
             data.waves[0],
         )
-        copulas = TauCopulas(*data.covariate_codes, params.covariate_tau, params.covariate_df)
+        copulas = TauCopulas(
+            data.covariate_codes.family, data.covariate_codes.rotation, params.covariate_tau, params.covariate_df
+        )
         first = covariate_member(copulas.at(data.period), score)
         around = jax.tree.map(lambda covariate, rest: jnp.concatenate([covariate[None], rest]), first, around)
         total += log_margin.sum()
     upper = None
     if data.upper_codes is not None:
-        upper = UpperVine(*data.upper_codes, params.upper_parameter, params.upper_df)
+        upper = UpperVine(data.upper_codes.family, data.upper_codes.rotation, params.upper_parameter, params.upper_df)
     return total + log_copula(FirstTree(around, data.families), upper, scores[0]).sum()
 
 
@@ -104,7 +108,7 @@ def arguments_of(state: State) -> tuple[Params, Data]:
     if dependence.upper is not None:
         upper = dependence.upper
         params |= {"upper_parameter": upper.parameter, "upper_df": upper.df}
-        parts |= {"upper_codes": (upper.family, upper.rotation)}
+        parts |= {"upper_codes": Codes(*upper[:2])}
     if dependence.covariate is not None and state.covariate_margins is not None and state.covariates is not None:
         copulas, margins = dependence.covariate.copulas, state.covariate_margins
         params |= {
@@ -114,14 +118,14 @@ def arguments_of(state: State) -> tuple[Params, Data]:
             "covariate_df": copulas.df,
         }
         parts |= {"covariate": state.covariates[step, station], "period": dependence.covariate.period(step)}
-        parts |= {"covariate_codes": copulas[:2], "covariate_family": margins.name}
+        parts |= {"covariate_codes": Codes(*copulas[:2]), "covariate_family": margins.name}
     return Params(**params), Data(
         values=without_zeros(state.margins.name, state.values.T, pooled)[stations, steps],
         margin=stations * (not pooled),
         waves=state.layout.waves(steps),
         found=found,
         separation=pair.separation(neighbours.distance.T, neighbours.lag.T),
-        codes=pair.copulas[:2],
+        codes=Codes(*pair.copulas[:2]),
         margin_family=state.margins.name,
         families=dependence.families,
         **parts,
