@@ -287,11 +287,11 @@ def test_no_formula_runs_code_from_a_configuration_or_a_saved_fit(name, saved, m
     for key, code in ((key, code) for key in FORMULAS[name] for code in CODE):
         with pytest.raises(InputError, match=f"model.{key}"):
             jaxcyl.run_config({"simulate": {}, "model": {"name": name, key: code}})
-    for key in FORMULAS[name]:
-        with h5py.File(saved / "fit.nc", "r+") as file:
-            file["layout"].attrs["settings"] = json.dumps(settings | {key: CODE[1]})
-        with pytest.raises(InputError, match=r"damaged.*not allowed in a formula"):
-            jaxcyl.load(saved)
+    with h5py.File(saved / "fit.nc", "r+") as file:
+        file["layout"].attrs["settings"] = json.dumps(settings | dict.fromkeys(FORMULAS[name], CODE[1]))
+    with pytest.raises(InputError, match="damaged") as refusal:
+        jaxcyl.load(saved)
+    assert str(refusal.value).count("not allowed in a formula") == len(FORMULAS[name])
     assert [path.name for path in tmp_path.iterdir()] == ["saved"]
 
 

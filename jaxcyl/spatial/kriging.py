@@ -13,6 +13,7 @@ import xarray as xr
 from jaxtyping import Float
 from scipy.linalg import cholesky, solve_triangular
 
+from jaxcyl.limits import dense_bytes, over_limit
 from jaxcyl.spatial.distances import distances
 from jaxcyl.spatial.variogram import Covariance, estimate_covariance
 
@@ -21,6 +22,15 @@ Covariates = Float[np.ndarray, "_ covariates"]
 
 _SPARE_STATIONS = 3
 _SITES_PER_BLOCK = 2048
+
+
+MAX_STATIONS = 5000
+
+
+def check_stations(count: int, source: str, remedy: str) -> None:
+    """Refuse more stations than dense kriging takes: it keeps a factor for each of about a dozen coefficients."""
+    if count > MAX_STATIONS:
+        raise over_limit(f"{source} has {count:,} stations to krige", MAX_STATIONS, dense_bytes(count, 15), remedy)
 
 
 class Kriged(NamedTuple):

@@ -4,12 +4,24 @@ from jaxcyl.models.contract import Model
 from jaxcyl.models.extreme_angular.density import AngleParams, ExtremeParams, Params, log_density
 from jaxcyl.models.extreme_angular.fitted import Fit, direction_density, predict
 from jaxcyl.models.extreme_angular.fitting import fit
+from jaxcyl.models.extreme_angular.joint_draws import check_joint_draws
 from jaxcyl.models.extreme_angular.preparation import prepare
 from jaxcyl.models.extreme_angular.sampler.tuning import initial_params
 from jaxcyl.models.extreme_angular.settings import Sampler, Settings
 from jaxcyl.models.extreme_angular.simulation import SIMULATED_COLUMNS, Simulation, placeholder, simulate
 
-MODEL = Model(Settings, Sampler, Simulation, SIMULATED_COLUMNS, simulate, placeholder, prepare, fit, Fit.from_groups)
+MODEL = Model(
+    Settings,
+    Sampler,
+    Simulation,
+    SIMULATED_COLUMNS,
+    simulate,
+    placeholder,
+    prepare,
+    fit,
+    Fit.from_groups,
+    check_joint_draws,
+)
 
 __all__ = [
     "AngleParams",

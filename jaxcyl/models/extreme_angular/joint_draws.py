@@ -6,9 +6,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcyl.arrays import Key
+from jaxcyl.data.observations import Observations
 from jaxcyl.distributions.angles import TURN
 from jaxcyl.errors import InputError
 from jaxcyl.inference.runtime import one_blas_thread, serial_kernel
+from jaxcyl.limits import dense_bytes, over_limit
 from jaxcyl.models.contract import Predictive
 from jaxcyl.models.extreme_angular import kriging
 from jaxcyl.models.extreme_angular.density import gev_of
@@ -21,15 +23,21 @@ from jaxcyl.spatial.covariance import JITTER, cholesky, one_of
 MAX_PLACES = 4000
 
 
+def check_joint_draws(sites: Observations) -> None:
+    _check_places(len(np.unique(sites.coordinates, axis=0)))
+
+
+def _check_places(count: int) -> None:
+    if count > MAX_PLACES:
+        asked = f"predict.draws: joint draws would factorise a matrix over {count:,} places"
+        raise over_limit(asked, MAX_PLACES, dense_bytes(count, 10), "Use a coarser grid or fewer sites.")
+
+
 def joint_draws(key: Key, predictor: Predictor, placed: Placed, draws: int | None) -> Predictive:
     layout, places, held = predictor.layout, len(placed.coordinates), predictor.count
     if draws is not None and not 1 <= draws <= held:
         raise InputError(f"predict.draws: ask for 1 to {held} draws, not {draws}, or fit with more sampler.draws.")
-    if places > MAX_PLACES:
-        raise InputError(
-            f"predict.draws: joint draws factorise a matrix over all places, and {places:,} are more than the "
-            f"{MAX_PLACES:,} allowed. Use a coarser grid or fewer sites."
-        )
+    _check_places(places)
     rng, rows = np.random.default_rng(np.asarray(jax.random.key_data(key))), np.flatnonzero(placed.place >= 0)
     chosen = np.linspace(0, held - 1, draws or held).round().astype(int)
     responses = {name: np.full((len(chosen), len(placed.place)), np.nan) for name in ("direction", "value")}

@@ -12,6 +12,7 @@ from jaxcyl.data.observations import Observations, dropped_in_words
 from jaxcyl.data.panel import Panel, stations_of
 from jaxcyl.data.times import Calendar
 from jaxcyl.errors import InputError
+from jaxcyl.limits import dense_bytes, over_limit
 from jaxcyl.models.extreme_angular.layout import SAME_PLACE, Layout, covariate_keys, formulas_of
 from jaxcyl.models.extreme_angular.maxima import block_maxima, years_of
 from jaxcyl.models.extreme_angular.problem import MIN_ROWS, Problem
@@ -43,11 +44,10 @@ def prepare(observations: Observations, settings: Settings | None = None) -> Pro
         "model to take them from daily or hourly records. For maxima of winters, add `maxima: {start_month: 10, "
         "completeness: 0}`",
     )
-    if len(panel.names) > MAX_SITES:
-        raise InputError(
-            f"{rows.table.source} has {len(panel.names):,} sites, and the dense Gaussian processes of extreme_angular "
-            f"allow {MAX_SITES:,}. Fit regions separately, or thin the sites."
-        )
+    if (count := len(panel.names)) > MAX_SITES:
+        asked = f"{rows.table.source} has {count:,} sites for the dense Gaussian processes of extreme_angular"
+        # Four chains, each with about four matrices for each of four processes.
+        raise over_limit(asked, MAX_SITES, dense_bytes(count, 60), "Fit regions separately, or thin the sites.")
     first_rows = rows.index[np.unique(panel.station, return_index=True)[1]] + 1
     covariates = known.iloc[everyone.station[np.searchsorted(observations.index, first_rows - 1)]].reset_index(
         drop=True

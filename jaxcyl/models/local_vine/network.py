@@ -90,8 +90,9 @@ class Network:
         to_first = distances(sites.coordinates, self.coordinates[:1], self.columns.geographic)
         if to_first.min() > 4 * self.separations.max():
             raise InputError(
-                f"All sites of {sites.table.source} lie {to_first.min():.3g} or more from station {self.names[0]}, and "
-                f"the stations span {self.separations.max():.3g}. Give coordinates in the same unit and order."
+                f"All {len(sites):,} sites of {sites.table.source} lie {to_first.min():.3g} or more from station "
+                f"{self.names[0]}, and the stations span {self.separations.max():.3g}. "
+                "Give coordinates in the same unit and order."
             )
 
     def grid(self, cells: int) -> pd.DataFrame:

@@ -11,8 +11,9 @@ from jaxcyl.errors import InputError
 from jaxcyl.models.local_vine.margins import Cells, with_lags
 from jaxcyl.models.local_vine.network import harmonics
 from jaxcyl.models.local_vine.settings import Settings
+from jaxcyl.spatial.kriging import check_stations
 
-MIN_STATIONS, MAX_STATIONS = 3, 5000
+MIN_STATIONS = 3
 _STUCK_RUN = 20
 _WIDEST_SEASONAL_GAP = 0.3
 
@@ -35,11 +36,7 @@ def usable_stations(rows: Observations, settings: Settings) -> tuple[Panel, np.n
     """The panel, its stations' altitudes, and a warning for each kind of dropped row."""
     panel, warnings = _without_stuck_values(rows, settings)
     rows, column = panel.rows, rows.columns.altitude
-    if len(panel.names) > MAX_STATIONS:
-        raise InputError(
-            f"{rows.table.source} has {len(panel.names):,} stations, and local_vine's kriging takes {MAX_STATIONS:,} "
-            "at most. Check data.site, or fit regions one by one."
-        )
+    check_stations(len(panel.names), rows.table.source, "Check data.site, or fit regions one by one.")
     altitude = np.zeros(len(panel.names))
     if column is not None:
         altitude = panel.station_covariates({column: "data.altitude"}, categorical=())[column].to_numpy()

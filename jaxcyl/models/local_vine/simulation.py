@@ -19,8 +19,9 @@ from scipy.special import ndtri, stdtr
 from jaxcyl.arrays import Key
 from jaxcyl.models.contract import Simulated
 from jaxcyl.models.local_vine.margins import Shared
-from jaxcyl.models.local_vine.screening import MAX_STATIONS, MIN_STATIONS
+from jaxcyl.models.local_vine.screening import MIN_STATIONS
 from jaxcyl.settings import Settings
+from jaxcyl.spatial.kriging import MAX_STATIONS
 
 SIMULATED_COLUMNS = {"site": "site", "time": "date", "x": "x", "y": "y", "altitude": "altitude", "value": "value"}
 

@@ -22,6 +22,7 @@ from jaxcyl.models.st_vine.layout import (
 )
 from jaxcyl.models.st_vine.margins import MIN_VALUES, Margins, can_have_margin, without_zeros
 from jaxcyl.models.st_vine.settings import Settings
+from jaxcyl.spatial.kriging import check_stations
 
 MIN_ROWS = MIN_PAIRS
 MIN_STATIONS = 3
@@ -98,6 +99,9 @@ def prepare(observations: Observations, settings: Settings | None = None) -> Pro
     check_settings(settings, columns)
     panel = Panel.of(_usable_rows(observations, settings))
     layout = Layout(settings, columns, panel.calendar, panel.names, places_of(panel))
+    if not layout.pooled and settings.margins.at_new_sites == "kriging":
+        remedy = "Set model.margins.at_new_sites to lm_idw, or fit regions one by one."
+        check_stations(len(panel.names), observations.table.source, remedy)
     values, covariates = panel.matrix(panel.rows.value), None
     if columns.covariate is not None:
         given = panel.matrix(read_covariate(panel.rows, settings))
