@@ -133,13 +133,8 @@ def with_joined_time(table: Table, columns: Columns) -> Table:
     if columns.time_parts is None or not any(map(table.has, columns.time_part_names)):
         return table
     column, named = str(columns.time), columns.time_parts.named
-    if column in table.joined and column in table.frame:
-        return table
     if column in table.frame:
-        raise InputError(
-            f"data.time_parts: {table.source} already has a column '{column}'. Remove time_parts to use it, or give "
-            "the joined time another name with data.time."
-        )
+        return table
     if "date" in named:
         times = column_times(table, named["date"], columns.time_format)
         table.refuse_any(np.full(len(times), times.dtype.kind != "M"), named["date"], "is not a date. Correct it")
@@ -155,7 +150,7 @@ def with_joined_time(table: Table, columns: Columns) -> Table:
     )
     text = np.datetime_as_string(distinct.astype("datetime64[s]"), unit="s" if (distinct % 86_400).any() else "D")
     frame = table.frame.assign(**{column: pd.Series(text.astype(object)[codes], dtype=object)})
-    return replace(table, frame=frame, joined={**table.joined, column: table.places})
+    return replace(table, frame=frame)
 
 
 def _part(table: Table, named: dict[str, str], part: str) -> np.ndarray:

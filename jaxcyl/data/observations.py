@@ -41,6 +41,11 @@ class Observations:
     def from_table(cls, table: Table, columns: Columns) -> Self:
         for name in columns.time_part_names:
             table.cells(name, "data.time_parts")
+        if columns.time_parts is not None and table.has(str(columns.time)):
+            raise InputError(
+                f"data.time_parts: {table.source} already has a column '{columns.time}'. Remove time_parts to use it, "
+                "or give the joined time another name with data.time."
+            )
         table = as_configured(table, columns)
         for key, by_column in (("missing", columns.missing), ("scale", columns.scale)):
             for name in by_column if isinstance(by_column, dict) else ():
@@ -172,8 +177,11 @@ def _read_coordinates(table: Table, columns: Columns) -> Float[np.ndarray, "rows
 def _refuse_repeats(table: Table, columns: Columns) -> None:
     if columns.site is None:
         return
-    identity = pd.DataFrame({"site": table.labels(columns.site, "data.site")})
-    if columns.time is not None:
-        identity["time"] = table.labels(columns.time, "data.time")
+    identity = np.zeros(len(table.frame), np.int64)
+    for key, name in (("data.site", columns.site), ("data.time", columns.time)):
+        if name is not None:
+            codes, labels = pd.factorize(table.labels(name, key))
+            identity = identity * len(labels) + codes
+    repeated = pd.Index(identity).duplicated()
     what = "site and time" if columns.time else "site"
-    table.refuse_any(identity.duplicated(), columns.site, f"repeats an earlier row's {what}. Keep one row per {what}")
+    table.refuse_any(repeated, columns.site, f"repeats an earlier row's {what}. Keep one row per {what}")

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn, Self, TypeVar
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -189,6 +190,10 @@ class Table:
             stations.refuse_any(known.duplicated(), site, complaint)
         last = np.flatnonzero(~known.duplicated(keep="last"))
         found = known[last].get_indexer(wanted)
+        if (absent := found < 0).any():
+            # macOS writes ü as two characters, and other systems as one.
+            composed = {normalize("NFC", name): place for place, name in enumerate(known[last])}
+            found[absent] = [composed.get(normalize("NFC", name), -1) for name in wanted[absent]]
         table.refuse_any(found < 0, site, f"is not in {stations.source}. Add it there, or remove its rows")
         rows = last[found]
         added = stations.frame.loc[rows, ~stations.frame.columns.isin(table.frame.columns)].reset_index(drop=True)

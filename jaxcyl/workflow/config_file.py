@@ -68,7 +68,7 @@ def _read_file(path: Path) -> dict[str, Any]:
         )
     encoding = find_encoding(content)
     if encoding is None:
-        raise InputError(f"{path} is not text. Save the configuration as UTF-8.")
+        raise InputError(f"{path} is not text, or mixes encodings. Save the configuration as UTF-8.")
     config = _parse(content.decode(encoding.name), str(path))
     if not isinstance(config, dict):
         raise InputError(f"{path} is not a YAML file of keys and values. `jaxcyl --example pwc` prints one.")
@@ -81,7 +81,9 @@ def _parse(text: str, where: str) -> Any:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{where}{line}: {error.problem}.") from None
+        hint = " Indent with spaces, not tabs." * (r"'\t'" in str(error.problem))
+        hint += " Replace its no-break spaces with plain ones." * ("\u00a0" in text)
+        raise InputError(f"{where}{line}: {error.problem}.{hint}") from None
     except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"{where} is not valid YAML in UTF-8: {str(error).splitlines()[0]}.") from None
 

@@ -28,12 +28,19 @@ def find_encoding(content: bytes, names: Collection[str] = ()) -> Encoding | Non
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     if decodes(content, marked or "utf-8"):
         return Encoding(marked or "utf-8")
-    if marked:
+    if marked or is_damaged_utf8(content):
         return None
     telling = [name.casefold() for name in names if not name.isascii()]
     shown = {page: sum(name in head.decode(page, "replace").casefold() for name in telling) for page in _CODE_PAGES}
     pages = sorted(_CODE_PAGES, key=lambda page: -shown[page])
     return next((Encoding(page, assumed=True) for page in pages if decodes(content, page)), None)
+
+
+def is_damaged_utf8(content: bytes) -> bool:
+    """Whether most accents are good UTF-8, which a code page would garble."""
+    text = content.decode("utf-8", "replace")
+    accents, damaged = len(text) - len(text.encode("ascii", "ignore")), text.count("\ufffd")
+    return 0 < 2 * damaged < accents
 
 
 def decodes(content: bytes, encoding: str) -> bool:

@@ -92,7 +92,7 @@ def settle_decimals(part: Part, request: Request) -> None:
 
 
 def _is_unusual(cells: pd.Series) -> bool:
-    text = "\n".join(cells.to_numpy() if not cells.hasnans else cells.dropna().to_numpy())
+    text = "\n".join(cell for cell in set(cells.to_numpy()) if isinstance(cell, str))
     return any(sign in text for sign in ",−" + _SPACES) and bool(_UNUSUAL.search(text))
 
 

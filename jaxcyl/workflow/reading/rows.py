@@ -1,6 +1,6 @@
 """Finding the header among lines of cells, and collecting the data rows below it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, islice
 
 import numpy as np
@@ -50,8 +50,11 @@ def collect(
                 skipped["comment lines"] += 1
             elif (len(cells) == 1 or ": " in cells[0]) and _is_note(cells, width):
                 notes.append(cells)
+            elif len(cells) == row_width <= width and not notes:
+                count += 1
+                yield cells
             else:
-                for row in (*notes, cells) if notes else (cells,):
+                for row in (*notes, cells):
                     count += 1
                     if len(row) != row_width or (row_width > width and row[-1].strip()):
                         raise _ragged(f"{source}, row {count}", row, header, request.format_key)
@@ -59,16 +62,25 @@ def collect(
                 notes.clear()
         skipped["notes at the end"] = len(notes)
 
-    rows, kept = data_rows(), min(width, row_width)
-    blocks = [np.empty((0, kept), object)]
-    while batch := list(islice(rows, _BATCH_CELLS // width + 1)):
-        budget.add_cells(len(batch) * kept, source)
-        # Equal cells share one string, which is most of the memory saved.
-        codes, distinct = pd.factorize(np.array(batch, dtype=object)[:, :kept].ravel())
-        blocks.append(distinct[codes].reshape(-1, kept))
-    frame = pd.DataFrame(np.concatenate(blocks), columns=[name.strip() for name in header[:kept]], dtype=object)
+    kept = min(width, row_width)
+    cells = _as_array(data_rows(), row_width, lambda count: budget.add_cells(count, source))[:, :kept]
+    frame = pd.DataFrame(cells, columns=[name.strip() for name in header[:kept]], dtype=object)
     words = ", ".join(f"{what}: {count}" for what, count in skipped.items() if count)
     return frame, {"skipped": words} if words else {}
+
+
+def _as_array(rows: Iterator[Cells], width: int, count: Callable[[int], None]) -> np.ndarray:
+    """Equal cells share one string. No row's list is kept, or the garbage collector would take most of the time."""
+    blocks = [np.empty(0, object)]
+    while True:
+        shared: dict[str, str] = {}
+        cells: Cells = []
+        for row in islice(rows, _BATCH_CELLS // width + 1):
+            cells += map(shared.setdefault, row, row)
+        if not cells:
+            return np.concatenate(blocks).reshape(-1, width)
+        count(len(cells))
+        blocks.append(np.fromiter(cells, object, len(cells)))
 
 
 def _ragged(where: str, row: Cells, header: Cells, key: str) -> InputError:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 
 from jaxcyl.errors import InputError
-from jaxcyl.workflow.reading.encodings import Encoding, decodes, find_encoding
+from jaxcyl.workflow.reading.encodings import Encoding, decodes, find_encoding, is_damaged_utf8
 from jaxcyl.workflow.reading.format import DELIMITERS
 from jaxcyl.workflow.reading.limits import Budget
 from jaxcyl.workflow.reading.request import Part, Request
@@ -59,6 +59,12 @@ def _encoding(source: str, data: bytes, request: Request) -> Encoding:
             raise InputError(f"{key}: {source} is not text in {given}. Remove the setting, or correct it.")
         return Encoding(given)
     if (encoding := find_encoding(data, request.names)) is None:
+        if is_damaged_utf8(data):
+            line = data.decode("utf-8", "replace").partition("\ufffd")[0].count("\n") + 1
+            raise InputError(
+                f"{request.key}: {source} is UTF-8, but line {line} has a character in another encoding. "
+                f"Retype it, or set {key}."
+            )
         raise InputError(
             f"{request.key}: {source} is not text, xlsx, Parquet or NetCDF, or it is damaged. Save it as 'CSV UTF-8', "
             f"or set {key}."

@@ -104,7 +104,11 @@ def test_netcdf_series_are_unpacked_by_the_cf_conventions(read, tmp_path):
         (zipped(a=CLEAN, b="x,y\n"), "holds 2 files. Choose with data.format.member", {"member": "a"}),
         (workbook(a=CELLS, b=CELLS[:2]), "each of a, b. Choose one with data.format.sheet", {"sheet": "a"}),
         (CLEAN.replace(",", ":"), "Check data.format.delimiter", {"delimiter": ":"}),
-        (CLEAN.replace("v\n", "v\nid,km,km,m/s\n"), "row 1: 'km' is not a finite number", {"skip": 1}),
+        (
+            CLEAN.replace("v\n", "v\nid,km,km,m/s\n"),
+            "row 1: 'km' is not a finite number.* data.format.skip: 1",
+            {"skip": 1},
+        ),
         ("site,x,y,v\nabout,the,four,columns\n" + CLEAN, "row 1: 'the'", {"header": 3}),
     ],
     ids=["member", "sheet", "delimiter", "skip", "header"],
@@ -145,6 +149,7 @@ def test_doubts_about_unused_columns_change_nothing(read):
         (CLEAN, {"scale": {"w": 2}}, "data.scale: .* no column 'w'"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], {}, "fetch it again"),
         (b"\xd0\xcf\x11\xe0\0", {}, "old or encrypted Excel"),
+        ((CLEAN + "Léon,1,2,3\n").encode() + b"M\xe1laga,1,2,3\n", {}, "line 6 has a character in another encoding"),
         ("\n", {}, "is empty"),
     ],
 )
@@ -158,6 +163,15 @@ def test_a_code_page_is_found_from_the_named_columns_and_reported(read):
     assert read(content, reading, value="prędkość").table.labels("site", "")[0] == "Łódź"
     assert "read as cp1250" in reading.warnings[0]
     assert "data.format.encoding" in reading.warnings[0]
+
+
+def test_an_accent_written_as_two_characters_finds_its_station(read):
+    assert read("site,v\nZu\u0308rich,1\n", stations=FRAME).coordinates.tolist() == [[-2.25, 3]]
+
+
+def test_a_spreadsheets_day_counts_get_a_warning(read):
+    read("site,t,x,y,v\na,45684,1,2,3\n", reading := Reading(), time="t")
+    assert "45684 is a spreadsheet's 2025-01-27" in reading.warnings[0]
 
 
 @pytest.mark.parametrize(
