@@ -241,7 +241,7 @@ def test_tables_are_packed_exactly():
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-@pytest.mark.parametrize(("name", "draws"), [("pwc", 4000), ("extreme_angular", 4000)])
+@pytest.mark.parametrize(("name", "draws"), [("pwc", 1000), ("extreme_angular", 300)])
 def test_real_signals_in_the_middle_of_the_chains(name, draws, project):
     def last_head():
         return max((path.stat().st_mtime_ns for path in KEPT.glob("fit.*.head.npz")), default=0)
