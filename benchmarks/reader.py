@@ -39,11 +39,12 @@ def measure(form: str, path: str) -> None:
     from jaxcyl.workflow.reading.request import Reading
     from jaxcyl.workflow.reading.sources import read_observations
 
-    imported = time.perf_counter()
+    imported, cpu = time.perf_counter(), time.process_time()
     rows = read_observations(DataSection(path=path, **COLUMNS), Reading())
-    seconds = time.perf_counter() - imported
+    seconds, cpu = time.perf_counter() - imported, time.process_time() - cpu
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
-    print(f"{form}: {len(rows):,} rows in {seconds:.1f} s after {imported - started:.1f} s of imports, {peak:.0f} MB")
+    print(f"{form}: {len(rows):,} rows in {seconds:.1f} s ({cpu:.1f} s of CPU), peak {peak:.0f} MB")
+    print(f"{form}: imports took {imported - started:.1f} s before that")
 
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ def window_groups(table: Table, columns: Columns, window: Window) -> Int[np.ndar
             f"data.aggregate: no row of {table.source} lies from {window.start or 'its start'} to "
             f"{window.end or 'its end'}. Its times run from {times.min()} to {times.max()}: choose a window there."
         )
-    return np.where(inside, pd.factorize(table.labels(str(columns.site), "data.site"))[0], -1)
+    return np.where(inside, table.numbered(str(columns.site), "data.site")[0], -1)
 
 
 def _span(text: str, key: str, times: np.ndarray) -> tuple[np.generic, np.generic]:
@@ -51,7 +51,7 @@ def _span(text: str, key: str, times: np.ndarray) -> tuple[np.generic, np.generi
     if re.search(r"00:00(:00)?[-+]\d\d(:?\d\d)?$", text) and (times != times.astype("datetime64[D]")).any():
         time = pd.Timestamp(text).tz_convert(None).to_datetime64()
     unit = next((unit for pattern, unit in _PERIODS.items() if re.fullmatch(pattern, text)), "s")
-    return time, time.astype(f"datetime64[{unit}]") + np.timedelta64(1, unit)
+    return time, time.astype(f"datetime64[{unit}]") + np.array(1, f"timedelta64[{unit}]")
 
 
 def circular_means(angles: Float[np.ndarray, " rows"], groups: Int[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:

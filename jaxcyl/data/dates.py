@@ -24,7 +24,7 @@ def column_times(table: Table, column: str, form: str | None = None) -> np.ndarr
 
 
 def _parse(table: Table, column: str, form: str | None) -> np.ndarray:
-    codes, labels = pd.factorize(table.labels(column, _KEY))
+    codes, labels = table.numbered(column, _KEY)
     text = pd.Series(labels, dtype=str)
     if form is not None:
         dates = _in_given_form(text, form)

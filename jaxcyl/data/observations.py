@@ -180,7 +180,7 @@ def _refuse_repeats(table: Table, columns: Columns) -> None:
     identity = np.zeros(len(table.frame), np.int64)
     for key, name in (("data.site", columns.site), ("data.time", columns.time)):
         if name is not None:
-            codes, labels = pd.factorize(table.labels(name, key))
+            codes, labels = table.numbered(name, key)
             identity = identity * len(labels) + codes
     repeated = pd.Index(identity).duplicated()
     what = "site and time" if columns.time else "site"

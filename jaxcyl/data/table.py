@@ -114,13 +114,15 @@ class Table:
 
     def labels(self, column: str, key: str) -> np.ndarray:
         """Identifiers, kept as text: `007` and `NA` are names. None may be empty."""
+        numbers, names = self.numbered(column, key)
+        return names[numbers]
 
-        def convert() -> np.ndarray:
-            codes, text = self.distinct(column, key)
-            self.refuse_any((text == "").to_numpy()[codes], column, "is empty. Fill it in, or remove the row")
-            return text.to_numpy()[codes]
-
-        return self.remembered(("labels", column), convert)
+    def numbered(self, column: str, key: str) -> tuple[Int[np.ndarray, " rows"], np.ndarray]:
+        """Each row's identifier as a number, in order of appearance, and the identifiers."""
+        codes, text = self.distinct(column, key)
+        self.refuse_any((text == "").to_numpy()[codes], column, "is empty. Fill it in, or remove the row")
+        merged, names = pd.factorize(text.to_numpy())
+        return merged[codes], names
 
     def is_missing(self, column: str, key: str, more_words: Sequence[str] = ()) -> Bool[np.ndarray, " rows"]:
         """Where a cell is empty, a usual word for a missing value, or a code of `data.missing`."""

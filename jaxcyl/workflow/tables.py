@@ -97,7 +97,8 @@ def _stacked(parts: list[Part], source: str, request: Request, budget: Budget) -
                 f"{parts[has.index(True)].source} has. Add it, or narrow the pattern."
             )
     spelled: dict[tuple[str, int], str] = {}
-    frames, doubts = [], {}
+    doubts: dict[str, str] = {}
+    frames = []
     for part in parts:
         alike, seen, keys = Counter(map(folded, set(part.frame.columns))), Counter[str](), []
         for header in part.frame.columns:

@@ -68,7 +68,7 @@ def settle_decimals(part: Part, request: Request) -> None:
     commas_matter = any("comma" in column.shown_marks() for column in named)
     used = set()
     for column in columns:
-        mark = setting_for(column.name, given, frame.columns) if isinstance(given, dict) else given
+        mark: str | None = setting_for(column.name, given, frame.columns) if isinstance(given, dict) else given
         own, two_faced = column.shown_marks(), column.two_faced()
         where = f"{part.source}, column '{column.name}'"
         remedy = f"Set {request.format_key}.decimal to point or comma, or for one column: {{{column.name}: comma}}."

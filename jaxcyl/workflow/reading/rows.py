@@ -19,7 +19,7 @@ _BATCH_CELLS = 200_000
 def header_ranks(lines: Sequence[Cells], request: Request) -> dict[int, tuple[int, ...]]:
     """How much each line looks like the header: it has the named columns, and the lines below it are as wide."""
     filled = [index for index, cells in enumerate(lines) if "".join(cells).strip()]
-    ranks = {}
+    ranks: dict[int, tuple[int, ...]] = {}
     for order, index in enumerate(filled):
         cells = lines[index]
         if len(cells) < 2 or request.format.header not in (None, index + 1):

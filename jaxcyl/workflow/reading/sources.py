@@ -70,13 +70,13 @@ def describe_rows(rows: Observations) -> str:
 def _describe(rows: Observations) -> dict[str, str]:
     table, columns, lines = rows.table, rows.columns, {}
     if columns.site is not None:
-        sites = pd.unique(table.labels(columns.site, "data.site"))
+        sites = table.numbered(columns.site, "data.site")[1]
         lines["site names"] = f"{len(sites):,}: {', '.join(sites[:3])}" + ", ..." * (len(sites) > 3)
     if columns.time is not None:
         try:
             times = np.unique(column_times(table, columns.time, columns.time_format))
             first, last = np.datetime_as_string(times[[0, -1]], "auto") if times.dtype.kind == "M" else times[[0, -1]]
-            lines["time span"] = f"{first} to {last}, {len(times):,} different times"
+            lines["time span"] = f"{first} to {last}, {len(times):,} time" + "s" * (len(times) > 1)
         except InputError as error:
             # A model without time takes any labels here, and the others raise this error themselves.
             lines["time span"] = f"not understood. {error}"

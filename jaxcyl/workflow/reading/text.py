@@ -4,9 +4,12 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import islice
+
+import pandas as pd
 
 from jaxcyl.errors import InputError
+from jaxcyl.workflow.reading import limits
 from jaxcyl.workflow.reading.encodings import Encoding, decodes, find_encoding, is_damaged_utf8
 from jaxcyl.workflow.reading.format import DELIMITERS
 from jaxcyl.workflow.reading.limits import Budget
@@ -19,15 +22,25 @@ _SEARCHED_CHARACTERS = 300_000
 def read_text(source: str, data: bytes, request: Request, budget: Budget) -> Part:
     request.allow(source, "text", "encoding", "delimiter", "header", "skip")
     encoding = _encoding(source, data, request)
-    stream = io.TextIOWrapper(io.BytesIO(data.removesuffix(b"\x1a")), encoding.name, "replace", newline="")
-    head = _head(stream, request.format.header or 0)
+
+    def opened() -> io.TextIOWrapper:
+        return io.TextIOWrapper(io.BytesIO(data.removesuffix(b"\x1a")), encoding.name, "replace", newline="")
+
+    head = _head(opened(), request.format.header or 0)
     index, delimiter = _find_header(source, head, request)
-    lines = _split(chain(head[index:], stream), delimiter, strict=True)
+    stream = opened()
+    lines = _split(islice(stream, index, None), delimiter, strict=True)
     try:
-        header = next(lines)
+        header = [name.lstrip("\ufeff") for name in next(lines)]
         if delimiter == " " and header[0] == "#" and len(header) > 2:
             header = header[1:]
-        frame, skipped = collect(header, lines, source, request, budget)
+        frame = None if request.format.skip else _regular_rows(stream.read().encode(), header, delimiter, budget)
+        skipped: dict[str, str] = {}
+        if frame is None:
+            lines = islice(_split(islice(opened(), index, None), delimiter, strict=True), 1, None)
+            frame, skipped = collect(header, lines, source, request, budget)
+        else:
+            budget.add_cells(frame.size, source)
     except csv.Error as error:
         raise InputError(f"{request.key}: {source} is not valid CSV: {error}. Check its quotation marks.") from None
     found = {
@@ -45,6 +58,31 @@ def read_text(source: str, data: bytes, request: Request, budget: Budget) -> Par
             f"Numbers are not affected. Set {request.format_key}.encoding to confirm or change it."
         )
     return part
+
+
+def _regular_rows(body: bytes, header: Cells, delimiter: str, budget: Budget) -> pd.DataFrame | None:
+    """The rows by pandas' much faster parser, or None if they need `collect`: pandas forgives what we refuse."""
+    mark = delimiter.encode()
+    marks, quotes = body.count(mark), body.count(b'"')
+    if mark == b" " or len(mark) > 1 or body.count(b"\r") != body.count(b"\r\n"):
+        return None
+    if quotes and quotes != 2 * sum(body.count(b'"' + end) for end in (mark, b"\n", b"\r")):
+        return None
+    if budget.cells + len(header) * body.count(b"\n") > limits.MAX_CELLS or marks > limits.MAX_CELLS:
+        return None
+    if body.lstrip().partition(b"\n")[0].count(mark) != len(header) - 1:
+        return None
+    try:
+        frame = pd.read_csv(io.BytesIO(body), sep=delimiter, header=None, dtype=object, na_filter=False)
+    except ValueError:
+        return None
+    if frame.shape[1] != len(header) or marks != len(frame) * (len(header) - 1):
+        return None
+    if quotes and any(delimiter in cell for cell in set(frame.to_numpy().ravel("K"))):
+        return None
+    if any(not cell.strip() or cell == header[0] or ": " in cell for cell in set(frame[0].to_numpy())):
+        return None
+    return frame.set_axis([name.strip() for name in header], axis=1)
 
 
 def _around_accent(data: bytes) -> bytes:

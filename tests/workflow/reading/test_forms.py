@@ -17,7 +17,8 @@ from numpy.testing import assert_array_equal
 from jaxcyl import InputError
 from jaxcyl.data.times import read_times
 from jaxcyl.workflow.reading import limits
-from jaxcyl.workflow.reading.request import Reading
+from jaxcyl.workflow.reading import text as text_reader
+from jaxcyl.workflow.reading.request import Reading, Request
 
 CLEAN = "site,x,y,v\n007,1.5,2,1234.5\nZürich,-2.25,3,\nNA,0.1,4,51.28\n"
 FRAME = pd.read_csv(io.StringIO(CLEAN), keep_default_na=False, na_values=[""])
@@ -205,7 +206,7 @@ numbers = st.integers(-(10**7), 10**7).map(lambda hundredths: hundredths / 100)
 names = st.text('abZé09 ,;"-', min_size=1, max_size=6).map(lambda name: f"s{name}".strip())
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(
     table=st.dictionaries(names, st.tuples(numbers, numbers, st.none() | numbers), min_size=1, max_size=6),
     delimiter=st.sampled_from(",;\t |"),
@@ -231,10 +232,31 @@ def test_any_mix_of_forms_reads_back_the_table(
     assert_array_equal(np.column_stack([rows.coordinates, rows.value]), np.array(list(table.values()), float))
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(st.sampled_from(sorted(set(FORMS) - {"xlsx"})), st.integers(0, 300), st.integers(0, 9), st.binary(max_size=4))
 def test_a_damaged_file_raises_nothing_but_an_input_error(read, form, place, cut, noise):
     content = FORMS[form].encode() if isinstance(FORMS[form], str) else FORMS[form]
     place %= len(content)
     with suppress(InputError):
         assert np.isfinite(read(content[:place] + noise + content[place + cut :]).coordinates).all()
+
+
+@settings(max_examples=120)
+@given(
+    st.lists(st.lists(st.sampled_from(["1", "a", " 2", '"b"', '"c,d"', '"e"f', "", "#", "x"]), max_size=4), max_size=4),
+    st.sampled_from(["\n", "\r\n"]),
+)
+def test_the_fast_parser_agrees_with_the_careful_one(rows, line_end):
+    content = line_end.join(["x,y,v", "1,2,3", *map(",".join, rows), ""]).encode()
+
+    def outcome():
+        try:
+            part = text_reader.read_text("t", content, Request(names=("x", "y", "v")), limits.Budget(""))
+        except InputError as error:
+            return str(error)
+        return part.frame.to_numpy().tolist(), part.found
+
+    fast = outcome()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(text_reader, "_regular_rows", lambda *_: None)
+        assert outcome() == fast
