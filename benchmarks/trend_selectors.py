@@ -36,7 +36,7 @@ def one_replicate(seed: int, surface: str, sd: float, range_: float) -> dict[str
             inside = (table.trend - arcs.trend_lower) % 360 <= (arcs.trend_upper - arcs.trend_lower) % 360
             figures[f"{name}_coverage"] = inside.mean()
         if name == "auto":
-            figures |= {"radius": report.details["search"]["radius"], "trend_sd": arcs.trend_sd.median()}
+            figures |= {"radius": report.details["search"]["radius"] or 0, "trend_sd": arcs.trend_sd.median()}
     return figures
 
 
