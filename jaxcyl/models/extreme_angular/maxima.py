@@ -58,5 +58,6 @@ def _coverage(records: pd.DataFrame, start_month: int) -> np.ndarray:
     usual = days["size"].groupby([days.station, month]).transform("median")
     filled = (days["count"] / usual).clip(upper=1).groupby([days.station, days.year]).sum()
     first_month = ((records.year.to_numpy() - 1970) * 12 + start_month - 1).astype("datetime64[M]")
-    length = ((first_month + 12).astype("datetime64[D]") - first_month.astype("datetime64[D]")).astype(np.int64)
+    next_first = first_month + np.timedelta64(12, "M")
+    length = (next_first.astype("datetime64[D]") - first_month.astype("datetime64[D]")).astype(np.int64)
     return filled.reindex(pd.MultiIndex.from_frame(records[["station", "year"]])).to_numpy() / length

@@ -34,7 +34,8 @@ class Bandwidth(settings.Settings):
             eigenvalues = np.linalg.eigvals(matrix) if matrix.ndim > 1 else np.ravel(matrix)
         except (TypeError, ValueError):
             raise ValueError("give a number, a list for the diagonal, or a square list of lists.") from None
-        if matrix.ndim > 2 or np.iscomplexobj(eigenvalues) or not np.all((eigenvalues > 0) & np.isfinite(eigenvalues)):
+        positive = np.isfinite(eigenvalues) & (abs(eigenvalues.imag) < 1e-6 * eigenvalues.real)
+        if matrix.ndim > 2 or not positive.all():
             raise ValueError(f"{matrix.tolist()} is not positive definite. Give positive widths.")
         return matrix.tolist()
 
