@@ -1,7 +1,7 @@
 """What a model gives the workflow, so that validation, prediction and saving are written once."""
 
 import abc
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -74,6 +74,8 @@ class Report:
     """Further tables, written as fit_NAME.csv. A column `site` is read back as text."""
     headline: Sequence[str] = ()
     """Lines for the terminal, below the parameters."""
+    selected: Mapping[str, str] = field(default_factory=dict)
+    """What the fit chose among alternatives, by the name of the choice. A study counts how often."""
 
 
 class Fit(abc.ABC):
@@ -124,6 +126,14 @@ class Fit(abc.ABC):
         scores = {} if log_density is None else {"log_score": -log_density}
         return Assessment(self.predict(held_out), self.sample(key, held_out), scores)
 
+    def candidates(self) -> Iterator[tuple[str, "Fit"]]:
+        """The rival models that this fit was chosen from, itself among them. Validation scores each."""
+        return iter(())
+
+    def ranked_by(self, scores: pd.DataFrame) -> "Fit":
+        """The fit to keep, given each candidate's held-out scores on a line under its name."""
+        return self
+
     def read_sites(self, sites: pd.DataFrame | Table) -> Observations:
         """New sites from a table with the column names of the fitted data."""
         table = sites if isinstance(sites, Table) else Table(sites, "the table of new sites", self.columns.missing)
@@ -156,7 +166,7 @@ class Model:
     placeholder: Callable[..., Simulated]
     """(simulation settings): a table like `simulate`'s, made without compiling, to check a configuration on."""
     prepare: Callable[..., Problem]
-    """(observations, settings)"""
+    """(observations, settings), and `tables` by key if the settings name any: see data/sources.py."""
     fit: Callable[..., Fit]
     """(key, problem, sampler settings, *, train, dependence_from, progress)"""
     from_groups: Callable[[Mapping[str, xr.Dataset]], Fit]

@@ -6,6 +6,7 @@ A matrix that is not positive definite gives NaN.
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -16,8 +17,8 @@ from jaxcyl.spatial.symbolic import Plan
 class Factor(eqx.Module):
     """The factor L of P A P' = L L', as the dense blocks of each step."""
 
-    diagonal: Float[Array, "steps pivots pivots"]
-    below: Float[Array, "steps border pivots"]
+    diagonal: Float[AnyArray, "steps pivots pivots"]
+    below: Float[AnyArray, "steps border pivots"]
 
     def log_determinant(self) -> Float[Array, ""]:
         """log det A."""
@@ -44,6 +45,12 @@ def factorise(plan: Plan, values: Float[AnyArray, " entries"]) -> Factor:
 
     blocks = (assembled.reshape(steps, pivots, -1), plan.node_of_slot, plan.pivot_places, plan.stays)
     return Factor(*lax.scan(eliminate, jnp.zeros((border, border), assembled.dtype), blocks)[1])
+
+
+def empty_factor(plan: Plan) -> Factor:
+    """Zeros in the shapes of a factor, made without compiling."""
+    (steps, pivots), border = plan.node_of_slot.shape, plan.stays.shape[1]
+    return Factor(np.zeros((steps, pivots, pivots)), np.zeros((steps, border, pivots)))
 
 
 def whiten(plan: Plan, factor: Factor, rhs: Float[AnyArray, "nodes k"]) -> Float[Array, "slots k"]:

@@ -30,6 +30,11 @@ class Plan(eqx.Module):
     targets: Int[AnyArray, " assembled"]
     """Value `sources[i]` goes to `targets[i]` of the flattened blocks (steps, pivots, pivots + border)."""
 
+    @property
+    def slots(self) -> int:
+        """The length of a whitened vector."""
+        return self.node_of_slot.size
+
     def locate(self, rows: Int[np.ndarray, "*shape"], columns: Int[np.ndarray, "*shape"]) -> Int[np.ndarray, "*shape"]:
         """Positions in the values of entries that lie in the pattern."""
         size = len(self.slot_of_node)

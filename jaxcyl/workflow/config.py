@@ -1,15 +1,14 @@
 """A checked configuration. The model names the classes of its own sections."""
 
 import json
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-import pandas as pd
-from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from jaxcyl.data.columns import Arrangement
+from jaxcyl.data.sources import TableSource
 from jaxcyl.errors import InputError
 from jaxcyl.models import find_model
 from jaxcyl.models.contract import Model
@@ -18,21 +17,6 @@ from jaxcyl.spatial.grid import check_grid_cells
 from jaxcyl.workflow.reading.format import FileFormat
 
 Device = Literal["auto", "cpu", "gpu"]
-
-
-def _as_table_source(given: object) -> Path | pd.DataFrame:
-    if isinstance(given, pd.DataFrame):
-        return given
-    if isinstance(given, str | os.PathLike):
-        return Path(given)
-    raise ValueError(f"expected the path of a table, but found {given!r}.")
-
-
-TableSource = Annotated[
-    Path | pd.DataFrame,
-    PlainValidator(_as_table_source),
-    PlainSerializer(lambda source: str(source) if isinstance(source, Path) else "<DataFrame>"),
-]
 
 
 def _require_file(form: FileFormat | None, key: str, source: object, source_key: str) -> None:

@@ -8,23 +8,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxcyl.data.observations import dropped_in_words
 from jaxcyl.errors import InputError
 from jaxcyl.inference.runtime import Progress, current_platform
-from jaxcyl.models.contract import Problem
 from jaxcyl.workflow.checkpoint import Checkpoint
 from jaxcyl.workflow.config import Config
 from jaxcyl.workflow.config_file import ConfigSource, read_config
 from jaxcyl.workflow.console import progress_bars
-from jaxcyl.workflow.folder import FORMAT, check_output, holding, strict_json
+from jaxcyl.workflow.fitting import fit_and_validate
+from jaxcyl.workflow.folder import check_output, holding, strict_json
 from jaxcyl.workflow.job import Job, random_key
 from jaxcyl.workflow.machine import running_on, versions
-from jaxcyl.workflow.packing import pack_groups, unpack_groups
 from jaxcyl.workflow.predictions import draws_table, status_warnings
 from jaxcyl.workflow.result import Result, logger, write_result
-from jaxcyl.workflow.validation import cross_validate
 
 
 def run_config(
@@ -84,7 +81,9 @@ def _keep_work(error: BaseException, checkpoint: Checkpoint, result: Result | No
 def _compute(job: Job, checkpoint: Checkpoint, progress: Progress) -> Result:
     config = job.config
     try:
-        result = job.source if isinstance(job.source, Result) else _fit(job, job.source, checkpoint, progress)
+        result = (
+            job.source if isinstance(job.source, Result) else fit_and_validate(job, job.source, checkpoint, progress)
+        )
     except InputError:
         # The remedy is other data or settings, which a checkpoint would only stand in the way of.
         checkpoint.remove()
@@ -136,69 +135,6 @@ def check(config: Config, overwrite: bool) -> tuple[dict[str, str], list[str]]:
     if Checkpoint(job).can_resume():
         lines["checkpoint"] = "found: the run would resume"
     return lines | {"device": current_platform(), "output": str(config.output)}, job.fit_warnings + job.site_warnings
-
-
-def _fit(job: Job, problem: Problem, checkpoint: Checkpoint, progress: Progress) -> Result:
-    config, rows = job.config, problem.observations
-    fit = checkpoint.step(
-        "fit",
-        lambda: config.kind.fit(random_key(config, "fit"), problem, config.sampler, progress=progress),
-        lambda fit: pack_groups(fit.to_groups()),
-        lambda arrays: config.kind.from_groups(unpack_groups(arrays)),
-    )
-    report = fit.report()
-    warnings, diagnostics, validation = job.fit_warnings + report.warnings, dict(report.diagnostics), None
-    tables: dict[str, pd.DataFrame] = {} if report.residuals is None else {"residuals": report.residuals}
-    own_tables = {f"fit_{name}": table for name, table in report.tables.items()}
-    parameters = report.parameters
-    if not fit.converged:
-        warnings.insert(0, _not_converged(report.parameters))
-    if job.simulated is not None:
-        tables["simulated"] = job.simulated.table
-        truth = job.simulated.truth
-        parameters = {
-            name: line | ({"truth": truth[name]} if name in truth else {}) for name, line in parameters.items()
-        }
-    if job.folds is not None:
-        held_out, validation, flagged = cross_validate(
-            random_key(config, "validate"), config, problem, job.folds, fit, progress, checkpoint
-        )
-        tables |= held_out
-        warnings += flagged
-        if unconverged := validation["unconverged_folds"]:
-            diagnostics["converged"] = False
-            folds = ", ".join(map(str, unconverged))
-            remedy = " Raise sampler.max_draws." * hasattr(config.sampler, "max_draws")
-            warnings.insert(0, f"The fits without fold {folds} did not converge.{remedy}")
-    summary = {
-        "format": FORMAT,
-        "model": config.as_mapping()["model"]["name"],
-        "rows": {"read": len(rows.table.frame), "used": len(rows), "dropped": dict(rows.dropped)},
-        "parameters": parameters,
-        "diagnostics": diagnostics,
-        "criteria": report.criteria,
-        "validation": validation,
-        **report.details,
-        "headline": list(report.headline),
-        "tables": list(own_tables),
-        "warnings": warnings,
-    }
-    tables = {name: rows.table.traced(table) for name, table in (tables | own_tables).items()}
-    return Result(summary, config.as_mapping(), fit, tables)
-
-
-def _not_converged(parameters: dict[str, dict[str, float]]) -> str:
-    sampled = {name: line for name, line in parameters.items() if "ess" in line}
-    if not sampled:
-        return "The fit did not converge."
-    slowest, furthest = (
-        min(sampled, key=lambda name: sampled[name]["ess"]),
-        max(sampled, key=lambda name: sampled[name]["rhat"]),
-    )
-    return (
-        f"The fit did not converge: {slowest} has ESS {sampled[slowest]['ess']:.0f}, and {furthest} has R-hat "
-        f"{sampled[furthest]['rhat']:.3f}. Leave sampler.draws unset, raise sampler.max_draws, or simplify the model."
-    )
 
 
 def _recorded_config(config: Config, result: Result) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from jaxcyl.models.pwc import hyperparameters, integrated, windings
 from jaxcyl.models.pwc.data import Geometry, Margin
 from jaxcyl.models.pwc.integrated import Covariance, Products
 from jaxcyl.models.pwc.windings import Modes, WindingMoves, Windings
-from jaxcyl.spatial.cholesky import Factor
+from jaxcyl.spatial.cholesky import empty_factor
 
 
 class Target(NamedTuple):
@@ -52,7 +52,7 @@ def sweep(key: Key, state: _State, tuning: Tuning, target: Target) -> tuple[_Sta
     move_noise, latent_noise, xi_noise, zeta_noise, mode_noise, share_noise, *winding_noise = normals(
         noise_key,
         tuning.proposal.noise_shape,
-        (columns + geometry.spde.plan.node_of_slot.size, 1),
+        (columns + geometry.spde.plan.slots, 1),
         (GAMMA_NORMALS,),
         *((), (), (), (), (sites,), (moves.regions.shape[1] + 1, windings.PARTICLES)),
     )
@@ -154,12 +154,9 @@ def start(target: Target, position: Float[np.ndarray, " d"], turns: Windings) ->
     """A state whose first sweep evaluates it."""
     plan, columns = target.geometry.spde.plan, target.margin.design.shape[1] + 1 + windings.MODES
     zeros: Callable[..., AnyArray] = np.zeros
-    (steps, pivots), border = plan.node_of_slot.shape, plan.stays.shape[1]
     work = (
-        Covariance(
-            Factor(zeros((steps, pivots, pivots)), zeros((steps, border, pivots))), zeros(len(turns)), zeros(())
-        ),
-        Products(zeros((steps * pivots, columns)), zeros((columns, columns))),
+        Covariance(empty_factor(plan), zeros(len(turns)), zeros(())),
+        Products(zeros((plan.slots, columns)), zeros((columns, columns))),
     )
     return _State(
         Point(position, np.asarray(-np.inf), work),
