@@ -11,11 +11,12 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor
 from jaxtyping import Float
 
+from jaxcyl.data import splines
 from jaxcyl.data.formula import formula_columns
 from jaxcyl.errors import InputError
 
 # formulaic brings the other transforms. A context of our own also hides the caller's variables from it.
-_CONTEXT = {"sqrt": np.sqrt, "abs": np.abs, "sin": np.sin, "cos": np.cos}
+_CONTEXT = {"sqrt": np.sqrt, "abs": np.abs, "sin": np.sin, "cos": np.cos, "s": splines.s, "bs": splines.bs}
 _MAX_TERMS = 200
 
 
@@ -27,6 +28,7 @@ class Design:
     terms: tuple[str, ...]
     mean: Float[np.ndarray, " terms"]
     sd: Float[np.ndarray, " terms"]
+    """The terms of a penalised spline all get the largest of theirs, which keeps its wiggles shrunk."""
 
     @classmethod
     def learn(cls, formula: str, covariates: pd.DataFrame, key: str, rows: np.ndarray | None = None) -> Self:
@@ -44,7 +46,11 @@ class Design:
             where = row + 1 if rows is None else rows[row]
             raise InputError(f"{key}: '{terms[term]}' is not finite in row {where}. Change the transform or the row.")
         _refuse_dependent_terms(values, terms, key)
-        return cls(matrix.model_spec, terms, values.mean(axis=0), values.std(axis=0))
+        sd = np.append(0, values.std(axis=0))
+        for term, columns in matrix.model_spec.term_indices.items():
+            if any(factor.expr.startswith("s(") for factor in term.factors):
+                sd[columns] = sd[columns].max()
+        return cls(matrix.model_spec, terms, values.mean(axis=0), sd[1:])
 
     @property
     def categorical_columns(self) -> set[str]:

@@ -7,10 +7,11 @@ from typing import Annotated
 
 from pydantic import AfterValidator
 
-TRANSFORMS = ("log", "log10", "sqrt", "exp", "abs", "sin", "cos", "poly", "I", "C")
+TRANSFORMS = ("log", "log10", "sqrt", "exp", "abs", "sin", "cos", "poly", "s", "bs", "I", "C")
 
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.UAdd, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _MAX_POWER = 10
+_SPLINE_DF = range(3, 21)
 _MAX_PRODUCTS = 1_000_000
 
 
@@ -98,6 +99,17 @@ def _names(node: ast.expr, expression: str) -> list[str]:
         case ast.Call(func=ast.Name(id="poly"), args=[column, ast.Constant(value=int(degree))], keywords=[]):
             if 1 <= degree <= _MAX_POWER:
                 return _names(column, expression)
+        case (
+            ast.Call(func=ast.Name(id="s" | "bs"), args=[column, ast.Constant(value=int(df))], keywords=[])
+            | ast.Call(
+                func=ast.Name(id="s" | "bs"),
+                args=[column],
+                keywords=[ast.keyword(arg="df", value=ast.Constant(value=int(df)))],
+            )
+        ):
+            if df not in _SPLINE_DF:
+                raise ValueError(f"'{expression}': give a spline from {_SPLINE_DF[0]} to {_SPLINE_DF[-1]} for df.")
+            return _names(column, expression)
         case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name in TRANSFORMS:
             return _names(argument, expression)
         case ast.UnaryOp(op=operator, operand=operand) if isinstance(operator, _OPERATORS):

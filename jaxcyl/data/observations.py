@@ -126,6 +126,11 @@ class Observations:
                 "Check data.missing and the covariates, or add sites."
             )
 
+    def refuse_responses_as_covariates(self, keys: Mapping[str, str]) -> None:
+        """`keys` gives the setting that asks for each covariate."""
+        for name in {self.columns.direction, self.columns.value} & set(keys):
+            raise InputError(f"{keys[name]}: '{name}' is a response, so it cannot be a covariate. Remove it.")
+
     def covariates(self, keys: Mapping[str, str], categorical: Collection[str] | None = None) -> pd.DataFrame:
         """Covariates as numbers or text, NaN where missing. `keys` gives the setting that asks for each.
 

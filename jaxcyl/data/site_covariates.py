@@ -10,6 +10,7 @@ from jaxcyl.spatial.grid import grid_over
 from jaxcyl.spatial.mesh import Points
 from jaxcyl.spatial.neighbours import interpolate, nearest
 from jaxcyl.spatial.projection import Projection
+from jaxcyl.spatial.region import Region
 
 
 def covariate_grid(
@@ -19,17 +20,28 @@ def covariate_grid(
     covariates: pd.DataFrame,
     categorical: Collection[str],
     cells: int,
+    region: Region | None = None,
 ) -> pd.DataFrame:
-    """A grid over sites in the unit square. Numbers are interpolated, and categories come from the nearest site."""
-    centres = grid_over(points, cells)
-    frame = pd.DataFrame(projection.from_unit(centres), columns=list(axes))
-    for name in covariates.columns.difference(axes, sort=False):
+    """A grid over sites in the unit square, or over a region, with `covariates_at` its cells."""
+    centres = grid_over(points if region is None else region.corners, cells)
+    centres = centres if region is None else centres[region.contains(centres)]
+    places = pd.DataFrame(projection.from_unit(centres), columns=list(axes))
+    others = covariates[covariates.columns.difference(axes, sort=False)]
+    return pd.concat([places, covariates_at(points, others, categorical, centres)], axis=1)
+
+
+def covariates_at(
+    points: Points, covariates: pd.DataFrame, categorical: Collection[str], places: Points
+) -> pd.DataFrame:
+    """Numbers are interpolated from the points, and categories come from the nearest one."""
+    frame = pd.DataFrame(index=range(len(places)))
+    for name in covariates:
         known = covariates[name].to_numpy()
         by_nearest = name in categorical or known.dtype.kind != "f"
         frame[name] = (
-            known[nearest(points, centres, 1)[1][:, 0]]
+            known[nearest(points, places, 1)[1][:, 0]]
             if by_nearest
-            else interpolate(points, known[:, None], centres)[:, 0]
+            else interpolate(points, known[:, None], places)[:, 0]
         )
     return frame
 

@@ -8,6 +8,8 @@ from typing import Annotated
 import pandas as pd
 from pydantic import PlainSerializer, PlainValidator
 
+from jaxcyl.data.table import Table
+from jaxcyl.errors import InputError
 from jaxcyl.settings import Settings
 
 
@@ -33,3 +35,13 @@ def tables_named(settings: Settings, section: str) -> Iterator[tuple[str, Path |
             yield from tables_named(value, f"{section}.{name}")
         elif isinstance(value, Path | pd.DataFrame):
             yield f"{section}.{name}", value
+
+
+def tables_in(settings: Settings, section: str) -> dict[str, Table]:
+    """The same by key, where no file can be read."""
+    tables = {}
+    for key, source in tables_named(settings, section):
+        if isinstance(source, Path):
+            raise InputError(f"{key} is a path, which only a configuration can read. Give a DataFrame.")
+        tables[key] = Table(source, f"the DataFrame in {key}")
+    return tables

@@ -2,7 +2,6 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import logsumexp
 
 
 def information_criteria(
@@ -15,7 +14,12 @@ def information_criteria(
     """
     mean_deviance = -2 * pointwise.sum(axis=1).mean()
     p_dic = mean_deviance + 2 * at_mean.sum()
-    p_waic = pointwise.var(axis=0, ddof=1).sum()
-    lppd = np.sum(logsumexp(pointwise, axis=0) - np.log(len(pointwise)))
+    lppd, p_waic = (terms.sum() for terms in waic_terms(pointwise))
     criteria = {"dic": mean_deviance + p_dic, "p_dic": p_dic, "waic": -2 * (lppd - p_waic), "p_waic": p_waic}
     return {name: float(value) for name, value in criteria.items()}
+
+
+def waic_terms(pointwise: Float[np.ndarray, "draws observations"]) -> Float[np.ndarray, "2 observations"]:
+    """Each observation's log predictive density, and its share of the effective number of parameters."""
+    top = pointwise.max(axis=0)
+    return np.array([top + np.log(np.exp(pointwise - top).mean(axis=0)), pointwise.var(axis=0, ddof=1)])

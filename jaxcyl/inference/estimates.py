@@ -20,19 +20,20 @@ def scalar_draws(posterior: xr.Dataset) -> tuple[list[str], Draws]:
     return names, np.concatenate(columns, axis=2)
 
 
-def summarise(posterior: xr.Dataset, turns: Mapping[str, float]) -> Estimates:
-    """Mean, sd, 95% interval, ESS and R-hat.
+def summarise(posterior: xr.Dataset, turns: Mapping[str, float], from_chains: bool = True) -> Estimates:
+    """Mean, sd and 95% interval; for draws from Markov chains also ESS and R-hat.
 
     `turns` gives the length of a turn for the angles. Their draws must be unwrapped around their
     circular mean, which becomes the estimate; the interval runs upwards from lower to upper.
     """
     names, draws = scalar_draws(posterior)
-    estimates = {}
-    for name, values, ess, rhat in zip(names, draws.T, *mixing(draws), strict=True):
+    estimates, diagnostics = {}, mixing(draws)._asdict() if from_chains else {}
+    for index, (name, values) in enumerate(zip(names, draws.T, strict=True)):
         centre, (lower, upper) = values.mean(), np.quantile(values, [0.025, 0.975])
         if turn := turns.get(name):
             centre = np.angle(np.mean(np.exp(2j * np.pi * values / turn))) * turn / (2 * np.pi)
             centre, lower, upper = centre % turn, lower % turn, upper % turn
         figures = {"estimate": centre, "sd": values.std(ddof=1), "lower": lower, "upper": upper}
-        estimates[name] = {key: float(figure) for key, figure in (figures | {"ess": ess, "rhat": rhat}).items()}
+        figures |= {key: each[index] for key, each in diagnostics.items()}
+        estimates[name] = {key: float(figure) for key, figure in figures.items()}
     return estimates

@@ -25,7 +25,8 @@ Heights = Callable[[Positions], Float[np.ndarray, " n"]]
 ROUND = 64
 """Evaluations in one round of importance sampling."""
 _CURVATURE_STEP, _WIDEST_SD = 0.1, 1.0
-_MAX_ROUNDS = 30
+_MAX_ROUNDS, _NEWTON_STEPS = 30, 20
+_NEGLIGIBLE_GAIN = 0.02
 _POOR_ACCEPTANCE = 0.45
 
 
@@ -33,6 +34,11 @@ class Peak(NamedTuple):
     position: Position
     log_density: float
     covariance: Float[np.ndarray, "d d"]
+    gradient: Position
+
+    @property
+    def log_mass(self) -> float:
+        return self.log_density + np.linalg.slogdet(self.covariance)[1] / 2
 
 
 class Sample(NamedTuple):
@@ -100,12 +106,24 @@ def measure_peak(log_density: Heights, top: Position, bounds: Float[np.ndarray, 
     along, own = np.nan_to_num(along, posinf=0, neginf=0), np.eye(len(top), dtype=bool)
     curvature = np.where(own, along, (along - np.add.outer(along[own], along[own])) / 2) / np.outer(steps, steps)
     values, vectors = np.linalg.eigh(curvature)
-    return Peak(top, heights[0], vectors / np.maximum(values, _WIDEST_SD**-2) @ vectors.T)
+    gradient = np.nan_to_num(np.subtract(*heights[1:].reshape(2, -1)), posinf=0, neginf=0)[rows == columns] / steps / 2
+    return Peak(top, heights[0], vectors / np.maximum(values, _WIDEST_SD**-2) @ vectors.T, gradient)
+
+
+def polish(log_density: Heights, peak: Peak, bounds: Float[np.ndarray, "d 2"]) -> tuple[Peak, bool]:
+    """Newton's steps from a rough peak, and whether they came to rest."""
+    for _ in range(_NEWTON_STEPS):
+        step = peak.covariance @ peak.gradient
+        trials = np.clip(peak.position + np.array([[2], [1], [0.5], [0.2]]) * step, *_inner_bounds(bounds))
+        if not np.max(heights := log_density(trials)) > peak.log_density + _NEGLIGIBLE_GAIN:
+            return peak, bool(np.isfinite(peak.log_density))
+        peak = measure_peak(log_density, trials[np.argmax(heights)], bounds)
+    return peak, False
 
 
 def around_peaks(peaks: Sequence[Peak]) -> Mixture:
     """A first mixture that is generous to the lower peaks."""
-    masses = np.array([peak.log_density + np.linalg.slogdet(peak.covariance)[1] / 2 for peak in peaks])
+    masses = np.array([peak.log_mass for peak in peaks])
     means, covariances = np.array([peak.position for peak in peaks]), np.array([peak.covariance for peak in peaks])
     return Mixture.of(softmax(masses / 2), means, 1.3 * covariances)
 

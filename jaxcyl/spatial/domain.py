@@ -9,8 +9,9 @@ from pydantic import AfterValidator, Field, model_validator
 from jaxcyl.errors import InputError
 from jaxcyl.limits import over_limit
 from jaxcyl.settings import Settings
-from jaxcyl.spatial.mesh import Mesh, Points, build_mesh, edge_for_nodes, estimate_nodes
+from jaxcyl.spatial.mesh import Mesh, Points, build_mesh, edge_for_nodes, estimate_nodes, finest_edge
 from jaxcyl.spatial.projection import Projection
+from jaxcyl.spatial.region import Region, mesh_region, region_nodes
 
 DEFAULT_NODES = 700
 MIN_NODES, MAX_NODES = 50, 200_000
@@ -23,13 +24,13 @@ def _fit_bytes(nodes: float) -> float:
     return 8 * nodes * (16 * nodes**0.5 + 6000)
 
 
-def _check_nodes(nodes: int) -> int:
+def check_nodes(nodes: int) -> int:
     if nodes > MAX_NODES:
         raise over_limit(f"{nodes:,} nodes were asked for", MAX_NODES, _fit_bytes(nodes), "Use a coarser mesh.")
     return nodes
 
 
-NodeCount = Annotated[int, Field(ge=MIN_NODES), AfterValidator(_check_nodes)]
+NodeCount = Annotated[int, Field(ge=MIN_NODES), AfterValidator(check_nodes)]
 """A setting that holds the size of a mesh."""
 
 
@@ -55,6 +56,8 @@ class Domain:
 
     projection: Projection
     mesh: Mesh
+    region: Region | None = None
+    """The user's boundary, if there is one."""
 
     @classmethod
     def around(cls, coordinates: Points, geographic: bool, settings: MeshSettings, key: str = "model.mesh") -> Self:
@@ -72,6 +75,23 @@ class Domain:
             edge = settings.edge / projection.scale
             _check_edge(sites, edge, projection, key)
         return cls(projection, build_mesh(sites, edge, settings.band))
+
+    @classmethod
+    def within(cls, rings: list[Points], geographic: bool, settings: MeshSettings, key: str = "model.mesh") -> Self:
+        """Project and mesh the region that these rings enclose."""
+        projection = Projection.around(np.concatenate(rings), geographic)
+        region = Region.of([projection.to_unit(ring) for ring in rings])
+        if settings.edge is None:
+            nodes = settings.nodes or DEFAULT_NODES
+            # The cap ends the search for a boundary that encloses next to nothing.
+            edge = finest_edge(
+                lambda edge: len(region_nodes(region, edge, settings.band)) if edge**-2 < 200 * nodes else nodes + 1,
+                nodes,
+            )
+        else:
+            edge = settings.edge / projection.scale
+            _check_edge(region.corners, edge, projection, key)
+        return cls(projection, mesh_region(region, edge, settings.band), region)
 
 
 def on_a_line(points: Points) -> bool:

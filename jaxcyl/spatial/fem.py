@@ -11,9 +11,6 @@ from skfem.models import laplace, mass
 from jaxcyl.arrays import AnyArray
 from jaxcyl.spatial.mesh import Mesh
 
-# scikit-fem may compare every point of a call with every triangle.
-_POINT_TRIANGLE_PAIRS = 2_000_000
-
 
 class Basis(eqx.Module):
     """The matrix A of basis functions at points. Each row has the three corners of one triangle."""
@@ -36,7 +33,8 @@ class Basis(eqx.Module):
 
 def mass_and_stiffness(mesh: Mesh) -> tuple[Float[np.ndarray, " nodes"], sp.csr_array]:
     """The diagonal of the lumped mass matrix C, and the stiffness matrix G."""
-    elements = _elements(mesh)
+    triangulation = skfem.MeshTri(np.ascontiguousarray(mesh.nodes.T), np.ascontiguousarray(mesh.triangles.T))
+    elements = skfem.CellBasis(triangulation, skfem.ElementTriP1())
     return sp.csr_array(mass.assemble(elements)).sum(axis=1), sp.csr_array(laplace.assemble(elements))
 
 
@@ -48,17 +46,7 @@ def adjacency(mesh: Mesh) -> sp.csr_array:
 
 def basis_at(mesh: Mesh, points: Float[np.ndarray, "points 2"]) -> Basis:
     """The basis functions at points inside the mesh."""
-    elements = _elements(mesh)
-    corners, weights = np.zeros((len(points), 3), dtype=np.int32), np.zeros((len(points), 3))
-    step = max(1, _POINT_TRIANGLE_PAIRS // len(mesh.triangles))
-    for start in range(0, len(points), step):
-        probes = elements.probes(points[start : start + step].T)
-        by_point = np.argsort(probes.row, kind="stable")
-        corners[start : start + step] = probes.col[by_point].reshape(-1, 3)
-        weights[start : start + step] = probes.data[by_point].reshape(-1, 3)
-    return Basis(corners, weights)
-
-
-def _elements(mesh: Mesh) -> skfem.CellBasis:
-    triangulation = skfem.MeshTri(np.ascontiguousarray(mesh.nodes.T), np.ascontiguousarray(mesh.triangles.T))
-    return skfem.CellBasis(triangulation, skfem.ElementTriP1())
+    triangles, weights = mesh.locate(points)
+    if np.any(triangles < 0):
+        raise ValueError("A point lies outside the mesh.")
+    return Basis(mesh.triangles[triangles].astype(np.int32), weights)

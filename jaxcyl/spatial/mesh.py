@@ -1,26 +1,59 @@
 """A triangulation around the sites: an even lattice inside, and rings that coarsen outwards."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Self
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.spatial import ConvexHull, Delaunay
+from scipy.spatial import ConvexHull, Delaunay, KDTree
 
 Points = Float[np.ndarray, "_ 2"]
 
-_ROW_HEIGHT = np.sqrt(3) / 2
+ROW_HEIGHT = np.sqrt(3) / 2
 _RING_GROWTH = 1.6
 # The lattice reaches this many edges past the sites, so that every site lies in a fine triangle.
 _LATTICE_REACH = 0.75
+_POINTS_AT_ONCE = 100_000
 
 
 @dataclass(frozen=True)
 class Mesh:
-    """Nodes and triangles that cover a convex region; `edge` is the side of the fine triangles."""
+    """Nodes and triangles that cover a region; `edge` is the side of the fine triangles."""
 
     nodes: Float[np.ndarray, "nodes 2"]
     triangles: Int[np.ndarray, "triangles 3"]
     edge: float
+
+    @classmethod
+    def of(cls, nodes: Points, triangles: Int[np.ndarray, "triangles 3"], edge: float) -> Self:
+        """With the triangles in an order that does not depend on how they were found."""
+        triangles = np.sort(triangles, axis=1)
+        return cls(nodes, triangles[np.lexsort(triangles.T)], edge)
+
+    def locate(self, points: Points) -> tuple[Int[np.ndarray, " _"], Float[np.ndarray, "_ 3"]]:
+        """Each point's triangle, or -1 outside the mesh, and its barycentric coordinates there."""
+        found, weights = np.full(len(points), -1), np.zeros((len(points), 3))
+        corners = self.nodes[self.triangles]
+        centres = corners.mean(axis=1)
+        radii = 1.001 * np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+        to_weights = np.linalg.inv((corners[:, 1:] - corners[:, :1]).mT)
+        finite = np.flatnonzero(np.isfinite(points).all(axis=1))
+        for block in np.split(finite, range(_POINTS_AT_ONCE, len(finite), _POINTS_AT_ONCE)):
+            nearby = KDTree(points[block]).query_ball_point(centres, radii)
+            triangle = np.repeat(np.arange(len(centres)), [len(near) for near in nearby])
+            point = block[np.concatenate(nearby).astype(int)]
+            shares = np.einsum("pij,pj->pi", to_weights[triangle], points[point] - corners[triangle, 0])
+            shares = np.column_stack([1 - shares.sum(axis=1), shares])
+            inside = np.flatnonzero(shares.min(axis=1) > -1e-9)
+            first = inside[np.unique(point[inside], return_index=True)[1]]
+            found[point[first]], weights[point[first]] = triangle[first], shares[first]
+        return found, weights
+
+
+def signed_areas(nodes: Points, triangles: Int[np.ndarray, "triangles 3"]) -> Float[np.ndarray, " triangles"]:
+    return np.linalg.det(nodes[triangles[:, 1:]] - nodes[triangles[:, :1]]) / 2
 
 
 def distance_outside(region: Points, points: Points) -> Float[np.ndarray, " _"]:
@@ -39,30 +72,40 @@ def estimate_nodes(sites: Points, edge: float) -> float:
     """Roughly the number of nodes that `edge` gives, without making them."""
     hull = ConvexHull(sites)
     area, perimeter = hull.volume, hull.area
-    return float(area / (_ROW_HEIGHT * edge) / edge + 2.5 * perimeter / edge)
+    return float(area / (ROW_HEIGHT * edge) / edge + 2.5 * perimeter / edge)
 
 
-def edge_for_nodes(sites: Points, nodes: int, band: float) -> float:
-    """The finest edge at which the mesh has at most `nodes` nodes, for sites in the unit square."""
-    corners = _corners(sites)
+def finest_edge(count: Callable[[float], int], nodes: int) -> float:
+    """The finest edge at which a mesh in the unit square, whose nodes `count` gives, has at most `nodes`."""
     fine = coarse = 1.0
-    while len(_place_nodes(corners, fine, band)) <= nodes:
+    while count(fine) <= nodes:
         fine, coarse = fine / 1.5, fine
     for _ in range(12):
         middle = (fine + coarse) / 2
-        fine, coarse = (fine, middle) if len(_place_nodes(corners, middle, band)) <= nodes else (middle, coarse)
+        fine, coarse = (fine, middle) if count(middle) <= nodes else (middle, coarse)
     return coarse
+
+
+def edge_for_nodes(sites: Points, nodes: int, band: float) -> float:
+    """`finest_edge` for `build_mesh`."""
+    return _edge_for_corners(_corners(sites).tobytes(), nodes, band)
+
+
+@lru_cache(maxsize=8)
+def _edge_for_corners(corners: bytes, nodes: int, band: float) -> float:
+    """The data sets of a study share their hull."""
+    return finest_edge(lambda edge: len(_place_nodes(np.frombuffer(corners).reshape(-1, 2), edge, band)), nodes)
 
 
 def build_mesh(sites: Points, edge: float, band: float) -> Mesh:
     """Triangles of side `edge` over the sites' convex hull, inside a band at least `band` wide."""
     nodes = _place_nodes(_corners(sites), edge, band)
-    triangles = np.sort(Delaunay(nodes).simplices, axis=1)
-    return Mesh(nodes, triangles[np.lexsort(triangles.T)], edge)
+    return Mesh.of(nodes, Delaunay(nodes).simplices, edge)
 
 
 def _corners(points: Points) -> Points:
-    return points[ConvexHull(points).vertices]
+    corners = points[ConvexHull(points).vertices]
+    return np.roll(corners, -np.lexsort(corners.T)[0], axis=0)
 
 
 def _place_nodes(corners: Points, edge: float, band: float) -> Points:
@@ -80,7 +123,7 @@ def _place_nodes(corners: Points, edge: float, band: float) -> Points:
 
 def _lattice(corners: Points, edge: float) -> Points:
     low, high = corners.min(axis=0), corners.max(axis=0)
-    steps = np.array([edge, _ROW_HEIGHT * edge])
+    steps = np.array([edge, ROW_HEIGHT * edge])
     half_columns, half_rows = np.ceil((high - low) / 2 / steps).astype(int) + 2
     column, row = np.meshgrid(np.arange(-half_columns, half_columns + 1), np.arange(-half_rows, half_rows + 1))
     points = (low + high) / 2 + np.column_stack([(column + row % 2 / 2).ravel(), row.ravel()]) * steps

@@ -1,5 +1,7 @@
 """The Matérn field of smoothness 1 as a Gaussian Markov random field (Lindgren, Rue and Lindström, 2011)."""
 
+from functools import lru_cache
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,12 +17,13 @@ from jaxcyl.spatial.symbolic import Plan, analyse
 
 Scalar = Float[Array, ""]
 AtNodes = Float[Array, " nodes"]
+ScalarOrAtNodes = Float[AnyArray, "*nodes"]
 
 
 class Spde(eqx.Module):
-    """The precision Q = τ² K C⁻¹ K with K = diag(κ²) C + G, for κ given at the nodes.
+    """The precision Q = T K C⁻¹ K T with K = diag(κ²) C + G and T = diag(τ), for κ and τ given at the nodes.
 
-    Where κ varies slowly the field has range √8 / κ and variance 1 / (4π κ² τ²).
+    Where they vary slowly the field has range √8 / κ and variance 1 / (4π κ² τ²).
     """
 
     mass: Float[AnyArray, " nodes"]
@@ -31,33 +34,45 @@ class Spde(eqx.Module):
     stiffness: Float[AnyArray, " entries"]
     squared_stiffness: Float[AnyArray, " entries"]
 
-    def precision(self, log_tau: Scalar, log_kappa: AtNodes) -> Float[Array, " entries"]:
+    def precision(self, log_tau: ScalarOrAtNodes, log_kappa: AtNodes) -> Float[Array, " entries"]:
         """The values of Q in the order of `plan`."""
         rows, columns = self.plan.rows, self.plan.columns
         kappa2 = jnp.exp(2 * log_kappa)
         diagonal = jnp.where(rows == columns, (kappa2**2 * self.mass)[rows], 0)
         mixed = (kappa2[rows] + kappa2[columns]) * self.stiffness
-        return jnp.exp(2 * log_tau) * (diagonal + mixed + self.squared_stiffness)
+        tau = jnp.exp(log_tau)
+        return (tau[rows] * tau[columns] if tau.ndim else tau**2) * (diagonal + mixed + self.squared_stiffness)
 
-    def log_determinant(self, log_tau: Scalar, log_kappa: AtNodes) -> Scalar:
+    def log_determinant(self, log_tau: ScalarOrAtNodes, log_kappa: AtNodes) -> Scalar:
         """log det Q, from the factor of the sparser K."""
         operator = cholesky.factorise(self.operator_plan, self._operator(log_kappa))
-        return 2 * (len(self.mass) * log_tau + operator.log_determinant()) - jnp.sum(jnp.log(self.mass))
+        return 2 * (len(self.mass) * jnp.mean(log_tau) + operator.log_determinant()) - jnp.sum(jnp.log(self.mass))
 
-    def log_prob(self, field: AtNodes, log_tau: Scalar, log_kappa: AtNodes) -> Scalar:
+    def times(self, field: AtNodes, log_tau: ScalarOrAtNodes, log_kappa: AtNodes) -> AtNodes:
+        """Q x."""
+        tau = jnp.exp(log_tau)
+        return tau * self._forcing(self._forcing(tau * field, log_kappa) / self.mass, log_kappa)
+
+    def energy(self, field: AtNodes, log_tau: ScalarOrAtNodes, log_kappa: AtNodes) -> Scalar:
+        """x' Q x."""
+        return jnp.sum(self._forcing(jnp.exp(log_tau) * field, log_kappa) ** 2 / self.mass)
+
+    def log_prob(self, field: AtNodes, log_tau: ScalarOrAtNodes, log_kappa: AtNodes) -> Scalar:
         """The log-density of N(0, Q⁻¹)."""
-        rows, columns = self.operator_plan.rows, self.operator_plan.columns
-        field, values = jnp.asarray(field), self._operator(log_kappa)
-        forcing = jnp.zeros_like(field).at[rows].add(values * field[columns])
-        forcing = forcing.at[columns].add(jnp.where(rows == columns, 0, values) * field[rows])
-        energy = jnp.exp(2 * log_tau) * jnp.sum(forcing**2 / self.mass)
-        return (self.log_determinant(log_tau, log_kappa) - energy - len(field) * np.log(2 * np.pi).item()) / 2
+        constant = len(field) * np.log(2 * np.pi).item()
+        return (self.log_determinant(log_tau, log_kappa) - self.energy(field, log_tau, log_kappa) - constant) / 2
 
-    def sample(self, key: Key, log_tau: Scalar, log_kappa: AtNodes) -> AtNodes:
+    def sample(self, key: Key, log_tau: ScalarOrAtNodes, log_kappa: AtNodes) -> AtNodes:
         """One draw from N(0, Q⁻¹), as K⁻¹ C^½ z / τ."""
         operator = cholesky.factorise(self.operator_plan, self._operator(log_kappa))
         forcing = jnp.sqrt(self.mass) * jax.random.normal(key, self.mass.shape)
         return cholesky.solve(self.operator_plan, operator, forcing) * jnp.exp(-log_tau)
+
+    def _forcing(self, field: AtNodes, log_kappa: AtNodes) -> AtNodes:
+        """K x."""
+        rows, columns, values = self.operator_plan.rows, self.operator_plan.columns, self._operator(log_kappa)
+        lower = jnp.zeros_like(field).at[rows].add(values * field[columns])
+        return lower.at[columns].add(jnp.where(rows == columns, 0, values) * field[rows])
 
     def _operator(self, log_kappa: AtNodes) -> Float[Array, " operator_entries"]:
         rows, columns = self.operator_plan.rows, self.operator_plan.columns
@@ -65,7 +80,13 @@ class Spde(eqx.Module):
 
 
 def build_spde(mesh: Mesh) -> Spde:
-    """Assemble the finite-element matrices and analyse both patterns."""
+    """Assemble the finite-element matrices and analyse both patterns, unless this mesh was the last one too."""
+    return _build_spde(np.asarray(mesh.nodes, float).tobytes(), mesh.triangles.astype(np.int64).tobytes(), mesh.edge)
+
+
+@lru_cache(maxsize=1)
+def _build_spde(nodes: bytes, triangles: bytes, edge: float) -> Spde:
+    mesh = Mesh(np.frombuffer(nodes).reshape(-1, 2), np.frombuffer(triangles, np.int64).reshape(-1, 3), edge)
     mass, stiffness = mass_and_stiffness(mesh)
     neighbours = adjacency(mesh)
     operator_plan, plan = analyse(neighbours, mesh.nodes), analyse(neighbours @ neighbours, mesh.nodes)

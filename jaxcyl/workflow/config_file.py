@@ -16,7 +16,10 @@ from jaxcyl.workflow.reading.limits import MAX_CONFIG_BYTES, MAX_YAML_DEPTH, MAX
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 
-_INPUT_PATHS = (("data", "path"), ("data", "stations"), ("predict", "path"), ("load",))
+_INPUT_PATHS = (
+    *("data.path", "data.stations", "predict.path", "load", "model.node_covariates"),
+    *("model.mesh.boundary", "model.mesh.vertices", "model.mesh.triangles"),
+)
 
 
 class _Loader(yaml.SafeLoader):
@@ -148,7 +151,9 @@ def _apply(config: dict[str, Any], override: str) -> None:
 
 
 def _resolve_paths(config: dict[str, Any], folder: Path) -> None:
-    for *parents, last in _INPUT_PATHS:
-        section = config.get(parents[0]) if parents else config
+    for *parents, last in (key.split(".") for key in _INPUT_PATHS):
+        section: Any = config
+        for parent in parents:
+            section = section.get(parent) if isinstance(section, dict) else None
         if isinstance(section, dict) and isinstance(section.get(last), str | os.PathLike):
             section[last] = (folder / Path(section[last]).expanduser()).resolve()

@@ -20,6 +20,10 @@ def fit_and_validate(job: Job, problem: Problem, checkpoint: Checkpoint, progres
         lambda fit: pack_groups(fit.to_groups()),
         lambda arrays: config.kind.from_groups(unpack_groups(arrays)),
     )
+    held_out = None
+    if job.folds is not None:
+        held_out = cross_validate(random_key(config, "validate"), config, problem, job.folds, fit, progress, checkpoint)
+        fit = fit.ranked_by(held_out.by_candidate)
     report = fit.report()
     warnings, diagnostics, validation = job.fit_warnings + report.warnings, dict(report.diagnostics), None
     tables: dict[str, pd.DataFrame] = {} if report.residuals is None else {"residuals": report.residuals}
@@ -33,12 +37,8 @@ def fit_and_validate(job: Job, problem: Problem, checkpoint: Checkpoint, progres
         parameters = {
             name: line | ({"truth": truth[name]} if name in truth else {}) for name, line in parameters.items()
         }
-    if job.folds is not None:
-        held_out, validation, flagged = cross_validate(
-            random_key(config, "validate"), config, problem, job.folds, fit, progress, checkpoint
-        )
-        tables |= held_out
-        warnings += flagged
+    if held_out is not None:
+        tables, validation, warnings = tables | held_out.tables, held_out.summary, warnings + held_out.warnings
         if unconverged := validation["unconverged_folds"]:
             diagnostics["converged"] = False
             folds = ", ".join(map(str, unconverged))

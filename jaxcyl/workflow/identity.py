@@ -26,6 +26,10 @@ def identity_of(job: Job) -> dict[str, Any]:
         for name, column in frame.items():
             key = f"{_COLUMN} '{name}'"
             identity[key] = identity.get(key, "") + _digest(column)
+    for key, table in job.model_tables.items():
+        identity[key] = hashlib.sha256(
+            "".join(_digest(column) for _, column in table.frame.items()).encode()
+        ).hexdigest()
     libraries = {f"the version of {name}": version for name, version in versions().items()}
     return identity | libraries | {"the device": current_platform()}
 

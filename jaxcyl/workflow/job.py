@@ -7,10 +7,12 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxcyl.arrays import Key
 from jaxcyl.data.columns import Columns
 from jaxcyl.data.observations import Observations, as_configured
+from jaxcyl.data.sources import tables_named
 from jaxcyl.data.table import Table
 from jaxcyl.errors import InputError
 from jaxcyl.limits import over_limit
@@ -48,13 +50,17 @@ class Job:
     site_warnings: list[str] = field(default_factory=list)
     understood: dict[str, str] = field(default_factory=dict)
     """How the tables were read, for --check."""
+    model_tables: dict[str, Table] = field(default_factory=dict)
+    """Those that the model's settings name, by key."""
 
     @classmethod
     def plan(cls, config: Config, overwrite: bool, placeholders: bool = False) -> Self:
         """Only simulation compiles anything, and with `placeholders` made-up responses stand in for it."""
         started = time.perf_counter()
+        named = dict(tables_named(config.model, "model")) if config.model else {}
         if config.output is not None:
             sources = [config.predict.path, *((config.data.path, config.data.stations) if config.data else ())]
+            sources += named.values()
             inputs = [file for source in sources if isinstance(source, Path) for file in files_of(source)]
             check_output(config.output, overwrite, inputs)
         if config.load is not None:
@@ -62,6 +68,8 @@ class Job:
             return cls(config, overwrite, saved, started)._with_new_sites(saved.fit, saved.fit.columns)
 
         assert config.data is not None
+        if check_run := getattr(config.model, "check_run", None):
+            check_run(config.sampler, validated=config.validate.folds is not None)
         if config.simulate is not None and not placeholders:
             cls.plan(config, overwrite, placeholders=True)
         simulated = None
@@ -77,8 +85,9 @@ class Job:
             rows = Observations.from_table(Table(simulated.table, "the simulated table"), config.data.columns)
         else:
             rows = read_observations(config.data, reading)
+        tables = {key: _read_model_table(key, source, rows.columns, reading) for key, source in named.items()}
         try:
-            problem = config.kind.prepare(rows, config.model)
+            problem = config.kind.prepare(rows, config.model, **({"tables": tables} if tables else {}))
         except InputError as error:
             if not (placeholders and reading.lines):
                 raise
@@ -86,7 +95,7 @@ class Job:
             raise InputError(f"{error}\nThe data were read as follows.{lines}") from None
         warnings = [*reading.warnings, *problem.warnings]
         job = cls(config, overwrite, problem, started, simulated, fit_warnings=warnings, understood=reading.lines)
-        return job._with_folds(problem)._with_new_sites(problem, rows.columns)
+        return replace(job, model_tables=tables)._with_folds(problem)._with_new_sites(problem, rows.columns)
 
     def _with_folds(self, problem: Problem) -> Self:
         if self.config.validate.folds is None:
@@ -147,6 +156,11 @@ def check_data(given: dict[str, Any]) -> tuple[dict[str, str], list[str]]:
     return lines | {"model": "none: add one to fit these data"}, reading.warnings
 
 
+def _read_model_table(key: str, source: Path | pd.DataFrame, columns: Columns, reading: Reading) -> Table:
+    names = tuple(columns.coordinates.values())
+    return read_table(source, Request(key, f"the format of {key}", names=names, missing=columns.missing), reading)
+
+
 def _load_for(config: Config, folder: Path) -> Result:
     if config.predict.path is None and config.predict.grid is None:
         raise InputError("load predicts from a saved result. Add predict.path or predict.grid.")
@@ -155,6 +169,9 @@ def _load_for(config: Config, folder: Path) -> Result:
     saved = load(folder)
     if config.model is not None:
         fitted = saved.config["model"]
+        if fitted["name"] == config.as_mapping()["model"]["name"]:
+            # A result of an earlier release lacks the later keys within a setting.
+            fitted = parse_settings(type(config.model), fitted, "load").model_dump(mode="json")
         for key, value in config.model.model_dump(mode="json").items():
             if key in config.model.model_fields_set and fitted.get(key, value) != value:
                 raise InputError(

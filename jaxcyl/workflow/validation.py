@@ -23,20 +23,24 @@ class Validation(NamedTuple):
     tables: dict[str, pd.DataFrame]
     summary: dict[str, Any]
     warnings: list[str]
+    by_candidate: pd.DataFrame
+    """The scores of each of `Fit.candidates`, under its name."""
 
 
 class _Fold(NamedTuple):
     table: pd.DataFrame
     scores: pd.DataFrame
+    candidates: pd.DataFrame
+    """The columns of both for every candidate, with its name."""
     converged: bool
 
     def pack(self) -> Arrays:
-        return pack_frames(self.table, self.scores) | {"converged": np.array(self.converged)}
+        return pack_frames(self.table, self.scores, self.candidates) | {"converged": np.array(self.converged)}
 
     @classmethod
     def unpack(cls, arrays: Arrays) -> "_Fold":
-        table, scores = unpack_frames(arrays)
-        return cls(table, scores, bool(arrays["converged"]))
+        table, scores, candidates = unpack_frames(arrays)
+        return cls(table, scores, candidates, bool(arrays["converged"]))
 
 
 def cross_validate(
@@ -52,14 +56,20 @@ def cross_validate(
         )
         table, by_row = score_rows(score_key, fit, held_out)
         names = pd.DataFrame({"row": held_out.index + 1, "fold": label})
-        return _Fold(pd.concat([names, table], axis=1), by_row, fit.converged)
+        rivals = [
+            pd.concat(score_rows(score_key, rival, held_out), axis=1).assign(candidate=name)
+            for name, rival in fit.candidates()
+        ]
+        candidates = pd.concat(rivals, ignore_index=True) if rivals else pd.DataFrame({"candidate": np.empty(0)})
+        return _Fold(pd.concat([names, table], axis=1), by_row, candidates, fit.converged)
 
-    tables, scores, unconverged = [], [], []
+    tables, scores, rivals, unconverged = [], [], [], []
     progress("folds", 0, len(labels))
     for number, label in enumerate(labels):
         fold = checkpoint.step(f"fold-{number + 1}", partial(hold_out, number, label), _Fold.pack, _Fold.unpack)
         tables.append(fold.table)
         scores.append(fold.scores)
+        rivals.append(fold.candidates)
         unconverged += [] if fold.converged else [label]
         progress("folds", number + 1, len(labels))
     table, by_row = pd.concat(tables, ignore_index=True), pd.concat(scores, ignore_index=True)
@@ -71,4 +81,6 @@ def cross_validate(
         sites = pd.Series(names[station], rows.index + 1)[table.row].to_numpy()
         written["validation_sites"] = scores_by_site(table, by_row, turn, sites)
         summary["by_site"] = spread_over_sites(written["validation_sites"])
-    return Validation(written, summary, status_warnings(full, table, "held-out rows"))
+    each = pd.concat(rivals, ignore_index=True).groupby("candidate", sort=False)
+    by_candidate = pd.DataFrame({name: mean_scores(own, own[by_row.columns], turn) for name, own in each}).T
+    return Validation(written, summary, status_warnings(full, table, "held-out rows"), by_candidate)

@@ -5,7 +5,7 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxcyl.arrays import AnyArray
 from jaxcyl.copulas import Copula
@@ -15,6 +15,7 @@ from jaxcyl.models.pwc.priors import Number, Scalar
 from jaxcyl.models.pwc.settings import MAX_WINDING
 
 Values = Float[AnyArray, "..."]
+Flags = Bool[AnyArray, "..."]
 
 
 class MarginParams(eqx.Module):
@@ -32,13 +33,17 @@ class MarginParams(eqx.Module):
     """The log variance of the slopes; None without any."""
     log_zeta2: Number | None
     """The log variance of `log_kappa_slopes`; None without any."""
+    log_tau_slopes: Float[AnyArray, " other_terms"] | None = None
+    log_tau_zeta2: Number | None = None
+    """The log variance of `log_tau_slopes`. Both are None without `model.variance`."""
 
 
 class Params(eqx.Module):
     """The first argument of `log_density`."""
 
     direction: MarginParams
-    value: MarginParams
+    value: MarginParams | None
+    """None if the model is of the directions alone."""
     dependence: Float[AnyArray, " columns"] | None
     """The copula predictor's intercept and slopes; None for the independence copula."""
     dependence_log_xi2: Number | None
@@ -51,31 +56,50 @@ def log_density(params: Params, data: Data) -> Scalar:
     log_kappa or a dependence slope leaves its prior's bounds.
     """
     geometry, dependence = data.geometry, data.dependence
-    residuals, log_prior = [], jnp.zeros(())
-    for margin, own in ((data.direction, params.direction), (data.value, params.value)):
-        residuals.append(
+    residuals, sds, log_prior = {"value": jnp.zeros(())}, {"value": jnp.ones(())}, jnp.zeros(())
+    for name, margin in data.margins.items():
+        own = getattr(params, name)
+        residuals[name] = (
             margin.response - jnp.dot(margin.design, own.coefficients) - geometry.basis.evaluate(own.field)
         )
+        sds[name] = jnp.exp(own.log_nugget / 2)
         log_prior += _margin_log_prior(own, margin, geometry)
     predictor = jnp.zeros(())
     if params.dependence is not None:
         predictor = jnp.dot(dependence.design, params.dependence)
         log_prior += dependence.prior.log_prob(params.dependence, params.dependence_log_xi2)
         log_prior += jnp.where(dependence.within_limit(params.dependence), 0, -jnp.inf)
-    nugget_sds = jnp.exp(params.direction.log_nugget / 2), jnp.exp(params.value.log_nugget / 2)
-    pointwise = wrapped_log_prob(residuals[0], residuals[1], *nugget_sds, dependence.link.copula(predictor))
-    pointwise -= data.value.response + data.value.centre
-    return jnp.sum(jnp.where(data.direction.observed & data.value.observed, pointwise, 0)) + log_prior
+    observed = data.direction.observed, data.value is not None and data.value.observed
+    copula = dependence.link.copula(predictor)
+    pointwise = wrapped_log_prob(
+        residuals["direction"], residuals["value"], sds["direction"], sds["value"], copula, *observed
+    )
+    if data.value is not None:
+        pointwise -= data.value.observed * (data.value.response + data.value.centre)
+    return jnp.sum(pointwise) + log_prior
 
 
 def wrapped_log_prob(
-    angle: Values, log_value: Values, angle_sd: Values, log_value_sd: Values, copula: Copula
+    angle: Values,
+    log_value: Values,
+    angle_sd: Values,
+    log_value_sd: Values,
+    copula: Copula,
+    has_angle: Flags = True,
+    has_value: Flags = True,
 ) -> Float[Array, "..."]:
-    """The density (2) of an angle's and a log value's residuals, over the seven nearest windings."""
+    """The density (2) of an angle's and a log value's residuals, over the seven nearest windings.
+
+    With one response it is that margin's density, and with none it is 1.
+    """
     angle, y, angle_sd = jnp.broadcast_arrays(wrap(angle), log_value / log_value_sd, angle_sd)
     x = jnp.stack([(angle + TURN * k) / angle_sd for k in range(-MAX_WINDING, MAX_WINDING + 1)])
-    summed = jax.nn.logsumexp(copula.log_prob_scores(x, y) - x**2 / 2, axis=0)
-    return summed - y**2 / 2 - jnp.log(angle_sd * log_value_sd) - math.log(TURN)
+    summed = jax.nn.logsumexp(jnp.where(has_angle & has_value, copula.log_prob_scores(x, y), 0) - x**2 / 2, axis=0)
+    circular, linear = (
+        summed - jnp.log(angle_sd * math.sqrt(TURN)),
+        -(y**2) / 2 - jnp.log(log_value_sd * math.sqrt(TURN)),
+    )
+    return jnp.where(has_angle, circular, 0) + jnp.where(has_value, linear, 0)
 
 
 def initial_params(data: Data) -> Params:
@@ -86,6 +110,7 @@ def initial_params(data: Data) -> Params:
 
     def start(margin: Margin) -> MarginParams:
         (nodes, terms), columns = data.geometry.range_terms.shape, margin.design.shape[1]
+        tau_terms = data.geometry.variance_terms.shape[1]
         return MarginParams(
             coefficients=jnp.zeros(columns),
             field=jnp.zeros(nodes),
@@ -95,20 +120,23 @@ def initial_params(data: Data) -> Params:
             log_nugget=jnp.log(jnp.var(margin.response, where=margin.observed)),
             log_xi2=variance_of(columns - 1),
             log_zeta2=variance_of(terms),
+            log_tau_slopes=jnp.zeros(tau_terms) if tau_terms else None,
+            log_tau_zeta2=variance_of(tau_terms),
         )
 
+    margins = start(data.direction), None if data.value is None else start(data.value)
     if data.dependence.link.family == "independence":
-        return Params(start(data.direction), start(data.value), None, None)
+        return Params(*margins, None, None)
     columns = data.dependence.design.shape[1]
-    return Params(start(data.direction), start(data.value), jnp.zeros(columns), variance_of(columns - 1))
+    return Params(*margins, jnp.zeros(columns), variance_of(columns - 1))
 
 
 def _margin_log_prior(params: MarginParams, margin: Margin, geometry: Geometry) -> Scalar:
     prior = margin.prior
-    log_kappa = geometry.log_kappa(params.log_kappa, params.log_kappa_slopes)
-    total = geometry.spde.log_prob(params.field, params.log_tau, log_kappa)
+    total = geometry.spde.log_prob(params.field, *geometry.at_nodes(params))
     total += prior.coefficients.log_prob(params.coefficients, params.log_xi2)
     total += prior.stationary_log_prob(params.log_tau, params.log_kappa, params.log_nugget)
-    if params.log_zeta2 is not None:
-        total += prior.range_effect_log_prob(params.log_kappa_slopes, params.log_zeta2)
+    effects = (params.log_kappa_slopes, params.log_zeta2), (params.log_tau_slopes, params.log_tau_zeta2)
+    for effect, (slopes, log_zeta2) in zip(prior.effects, effects, strict=True):
+        total += 0 if log_zeta2 is None else effect.log_prob(slopes, log_zeta2)
     return total

@@ -1,7 +1,7 @@
 """A fitted PWC model."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Self
 
@@ -15,6 +15,8 @@ from jaxcyl.arrays import Key
 from jaxcyl.data.columns import Columns
 from jaxcyl.data.observations import Observations
 from jaxcyl.models import contract
+from jaxcyl.models.pwc.choice import Choice
+from jaxcyl.models.pwc.groups import Groups
 from jaxcyl.models.pwc.layout import Layout
 from jaxcyl.models.pwc.predictor import Predictor
 from jaxcyl.models.pwc.reporting import make_report
@@ -33,6 +35,7 @@ class Fit(contract.Fit):
     log_likelihood: xr.Dataset
     observed_data: xr.Dataset
     residuals: xr.Dataset
+    choice: Choice | None = None
 
     statuses: ClassVar[Mapping[str, str]] = {
         "outside_mesh": "lie outside the mesh, and have no prediction",
@@ -42,10 +45,13 @@ class Fit(contract.Fit):
 
     @classmethod
     def from_groups(cls, groups: Mapping[str, xr.Dataset]) -> Self:
-        return cls(layout_from_dataset(groups["layout"]), *(groups[name] for name in _GROUPS))
+        layout = layout_from_dataset(groups["layout"])
+        choice = Choice(layout, groups["choice"]) if "choice" in groups else None
+        return cls(layout, *(groups[name] for name in _GROUPS), choice=choice)
 
     def to_groups(self) -> dict[str, xr.Dataset]:
-        return {name: getattr(self, name) for name in _GROUPS} | {"layout": layout_to_dataset(self.layout)}
+        groups = {name: getattr(self, name) for name in _GROUPS} | {"layout": layout_to_dataset(self.layout)}
+        return groups | ({} if self.choice is None else {"choice": self.choice.group})
 
     @property
     def columns(self) -> Columns:
@@ -56,7 +62,23 @@ class Fit(contract.Fit):
         return bool(self.sample_stats.attrs["converged"])
 
     def report(self) -> contract.Report:
-        return make_report(self.layout, self.posterior, self.sample_stats, self.log_likelihood, self.residuals)
+        return make_report(self.layout, self._groups, self.residuals, self.choice)
+
+    def candidates(self) -> Iterator[tuple[str, "Fit"]]:
+        if self.choice is not None:
+            margins = self.choice.margins_of(self.layout, self._groups)
+            for candidate in self.layout.settings.candidates:
+                layout, groups = self.choice.build(candidate, margins)
+                yield candidate.name, replace(self, layout=layout, **groups._asdict())
+
+    def ranked_by(self, scores: pd.DataFrame) -> "Fit":
+        if self.choice is None:
+            return self
+        choice = self.choice.with_scores(scores)
+        if choice.best() == choice.candidate_of(self.layout):
+            return replace(self, choice=choice)
+        layout, groups = choice.build(choice.best(), choice.margins_of(self.layout, self._groups))
+        return replace(self, layout=layout, **groups._asdict(), choice=choice)
 
     def grid(self, cells: int) -> pd.DataFrame:
         return self.layout.grid(cells)
@@ -73,8 +95,12 @@ class Fit(contract.Fit):
         return self._predictor.sample(key, sites, draws)
 
     def log_predictive(self, observations: Observations) -> Float[np.ndarray, " rows"]:
-        pointwise = self._predictor.log_likelihood(observations)
+        pointwise = self._predictor.log_likelihood(observations)[:-1]
         return logsumexp(pointwise, axis=0) - np.log(len(pointwise))
+
+    @property
+    def _groups(self) -> Groups:
+        return Groups(self.posterior, self.sample_stats, self.log_likelihood)
 
     @cached_property
     def _predictor(self) -> Predictor:

@@ -32,6 +32,7 @@ class Covariance(NamedTuple):
     noise_precision: Float[Array, " sites"]
     """1 / σ², and 0 at sites that are not observed."""
     log_determinant: Scalar
+    """Less the constant that a margin's `weights` add."""
 
 
 class Products(NamedTuple):
@@ -43,20 +44,22 @@ class Products(NamedTuple):
     def subset(self, columns: Int[AnyArray, " fewer"]) -> "Products":
         return Products(self.white[:, columns], self.gram[columns][:, columns])
 
+    def of_responses(self, margin: Margin, chosen: Int[AnyArray, " fewer"]) -> "Products":
+        """The products of X and these of the responses."""
+        count = margin.design.shape[1]
+        return self.subset(jnp.append(jnp.arange(count), count + chosen))
+
     def combined(self, combination: Float[Array, "k fewer"]) -> "Products":
         """The products of B times `combination`, with no further solve."""
         return Products(self.white @ combination, combination.T @ self.gram @ combination)
 
 
 def factor_covariance(geometry: Geometry, margin: Margin, hyper: Hyperparameters) -> Covariance:
-    spde, weights = geometry.spde, geometry.basis.weights
-    log_kappa = geometry.log_kappa(hyper.log_kappa, hyper.log_kappa_slopes)
-    noise_precision = margin.observed * jnp.exp(-hyper.log_nugget)
+    spde, weights, at_nodes = geometry.spde, geometry.basis.weights, geometry.at_nodes(hyper)
+    noise_precision = margin.observed * jnp.exp(-hyper.log_nugget) * (1 if margin.weights is None else margin.weights)
     from_sites = noise_precision[:, None] * weights[:, CORNER_PAIRS[0]] * weights[:, CORNER_PAIRS[1]]
-    factor = cholesky.factorise(
-        spde.plan, spde.precision(hyper.log_tau, log_kappa).at[geometry.overlap].add(from_sites)
-    )
-    from_field = factor.log_determinant() - spde.log_determinant(hyper.log_tau, log_kappa)
+    factor = cholesky.factorise(spde.plan, spde.precision(*at_nodes).at[geometry.overlap].add(from_sites))
+    from_field = factor.log_determinant() - spde.log_determinant(*at_nodes)
     return Covariance(factor, noise_precision, from_field + jnp.sum(margin.observed) * hyper.log_nugget)
 
 
@@ -91,20 +94,64 @@ def log_likelihood(
     return -(constant + covariance.log_determinant + from_coefficients + jnp.diag(energy)) / 2
 
 
+class Latent(NamedTuple):
+    """Coefficients and field given each of k responses, as a linear map of standard normal noise.
+
+    The field is held white, as L' times its values, until `field_of` colours it.
+    """
+
+    root: Float[Array, "columns columns"]
+    explained: Float[Array, "columns k"]
+    white: Float[Array, "slots columns_and_k"]
+
+    @classmethod
+    def given(cls, margin: Margin, known: Products, log_xi2: Number) -> "Latent":
+        """From the products of [X, Y]."""
+        return cls(*integrate_coefficients(margin, known.gram, log_xi2)[:2], known.white)
+
+    def at(
+        self, noise: Float[Array, "columns_and_slots k"]
+    ) -> tuple[Float[Array, "columns k"], Float[Array, "slots k"]]:
+        count = len(self.root)
+        coefficients = solve_triangular(self.root, self.explained + noise[:count], lower=True, trans="T")
+        return coefficients, self._white_mean(coefficients) + noise[count:]
+
+    def noise_behind(
+        self, coefficients: Float[Array, "columns k"], white: Float[Array, "slots k"]
+    ) -> Float[Array, "columns_and_slots k"]:
+        """The inverse of `at`."""
+        return jnp.vstack([self.root.T @ coefficients - self.explained, white - self._white_mean(coefficients)])
+
+    def _white_mean(self, coefficients: Float[Array, "columns k"]) -> Float[Array, "slots k"]:
+        return self.white[:, len(self.root) :] - self.white[:, : len(self.root)] @ coefficients
+
+
+def field_of(geometry: Geometry, covariance: Covariance, white: Float[Array, "slots k"]) -> Float[Array, "nodes k"]:
+    return cholesky.colour(geometry.spde.plan, covariance.factor, white)
+
+
+def white_of(
+    geometry: Geometry, hyper: Hyperparameters, covariance: Covariance, field: Float[Array, " nodes"]
+) -> Float[Array, "slots 1"]:
+    """The inverse of `field_of`: L' x, as L⁻¹ (Q + A'A / σ²) x."""
+    at_sites = covariance.noise_precision * geometry.basis.evaluate(field)
+    pulled = geometry.spde.times(field, *geometry.at_nodes(hyper))[:, None] + geometry.basis.spread(
+        at_sites[:, None], len(field)
+    )
+    return cholesky.whiten(geometry.spde.plan, covariance.factor, pulled)
+
+
 def draw_latent(
-    noise: Float[Array, "columns_and_slots 1"],
+    noise: Float[Array, "columns_and_slots k"],
     geometry: Geometry,
     margin: Margin,
     covariance: Covariance,
     known: Products,
     log_xi2: Number,
-) -> tuple[Float[Array, " columns"], Float[Array, " nodes"]]:
-    """An exact joint draw of coefficients and field, from the products of [X, y]."""
-    count = margin.design.shape[1]
-    root, explained, _ = integrate_coefficients(margin, known.gram, log_xi2)
-    coefficients = solve_triangular(root, explained + noise[:count], lower=True, trans="T")
-    white = known.white[:, count:] - known.white[:, :count] @ coefficients + noise[count:]
-    return coefficients[:, 0], cholesky.colour(geometry.spde.plan, covariance.factor, white)[:, 0]
+) -> tuple[Float[Array, "columns k"], Float[Array, "nodes k"]]:
+    """Exact joint draws of coefficients and field, one for each response in the products of [X, Y]."""
+    coefficients, white = Latent.given(margin, known, log_xi2).at(noise)
+    return coefficients, field_of(geometry, covariance, white)
 
 
 def precision_blocks(
@@ -128,7 +175,7 @@ def _precision_columns(
     count, covariance = margin.design.shape[1], factor_covariance(geometry, margin, hyper)
     columns = jnp.column_stack([margin.design, np.arange(len(margin.response))[:, None] == sites[None, :]])
     white, gram = products(geometry, covariance, columns)
-    smooth = geometry.basis.evaluate(cholesky.colour(geometry.spde.plan, covariance.factor, white))
+    smooth = geometry.basis.evaluate(field_of(geometry, covariance, white))
     solved = covariance.noise_precision[:, None] * (columns - smooth)
     root, _, _ = integrate_coefficients(margin, gram, hyper.log_xi2)
     return solved[:, count:] - solved[:, :count] @ cho_solve((root, True), gram[:count, count:])

@@ -1,8 +1,8 @@
 """The mesh and the design matrices: all that a fit must remember of its sites to predict at others."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from jaxcyl.data.observations import Observations
 from jaxcyl.data.site_covariates import covariate_grid
 from jaxcyl.errors import InputError
 from jaxcyl.models.pwc.link import Link
-from jaxcyl.models.pwc.settings import Settings
+from jaxcyl.models.pwc.settings import FIELD_FORMULAS, Candidate, Settings
 from jaxcyl.spatial.domain import Domain
 from jaxcyl.spatial.mesh import Points, distance_outside
 
@@ -51,13 +51,35 @@ class Layout:
         return {name: Design.learn(text, self.covariates, f"model.{name}", self.rows) for name, text in formulas}
 
     @property
+    def margins(self) -> tuple[str, ...]:
+        return ("direction",) if self.columns.value is None else ("direction", "value")
+
+    def of_candidate(self, candidate: Candidate) -> Self:
+        """The same sites with another copula and dependence formula."""
+        other = replace(self, settings=self.settings.of_candidate(candidate))
+        # Learning a design takes longer than ranking a candidate does.
+        vars(other)["designs"] = dict(self.designs)
+        if candidate.dependence != self.settings.dependence:
+            key = "model.choice" if self.settings.choice else "model.dependence"
+            other.designs["dependence"] = Design.learn(candidate.dependence, self.covariates, key, self.rows)
+        return other
+
+    def independent(self) -> Self:
+        return self.of_candidate(Candidate("independence", "independence", 0, self.settings.dependence))
+
+    def terms_of(self, formula: str) -> Float[np.ndarray, "sites columns"]:
+        """A column of ones, then the formula's standardised terms at the sites."""
+        design = self.designs[formula]
+        return design.standardised(self.covariates) if design.terms else np.ones((len(self.points), 1))
+
+    @property
     def link(self) -> Link:
         return Link(self.settings.copula, self.settings.rotation)
 
     @property
     def _predictors(self) -> dict[str, str]:
-        """The formulas needed at new sites. The range's covariates have done their work in the field."""
-        formulas = {name: text for name, text in self.settings.formulas.items() if name != "range"}
+        """The formulas needed at new sites. The fields' covariates have done their work."""
+        formulas = {name: text for name, text in self.settings.formulas.items() if name not in FIELD_FORMULAS}
         return formulas | {"dependence": "1"} if self.link.family == "independence" else formulas
 
     def place(self, sites: Observations) -> Placed:
@@ -73,7 +95,7 @@ class Layout:
         }
         defined = complete & np.isfinite(np.column_stack(list(terms.values()))).all(axis=1)
         mesh, points = self.domain.mesh, self.domain.projection.to_unit(sites.coordinates)
-        meshed = distance_outside(mesh.nodes, points) < -1e-9
+        meshed = mesh.locate(points)[0] >= 0
         beyond = distance_outside(self.points, points) > mesh.edge
         status = np.select([~meshed, ~defined, beyond], ["outside_mesh", "missing_covariate", "extrapolated"], "ok")
         return Placed(status, meshed & defined, points, terms)
@@ -92,4 +114,5 @@ class Layout:
         """A grid whose covariates are interpolated from the sites; categories come from the nearest site."""
         categorical = set().union(*(design.categorical_columns for design in self.designs.values()))
         covariates, axes = self.covariates[list(covariate_keys(self._predictors))], self.columns.coordinates.values()
-        return covariate_grid(self.domain.projection, self.points, list(axes), covariates, categorical, cells)
+        domain = self.domain
+        return covariate_grid(domain.projection, self.points, list(axes), covariates, categorical, cells, domain.region)

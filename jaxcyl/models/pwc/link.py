@@ -27,13 +27,6 @@ class Link:
     def copula(self, predictor: Predictor) -> Copula:
         return Rotated(self._unrotated(predictor), self.rotation)
 
-    def attenuated(self, predictor: Predictor, attenuation: Float[AnyArray, "..."]) -> Copula:
-        """The same family with its normal-score correlation, sin(π tau / 2), multiplied by `attenuation`."""
-        copula = self._unrotated(predictor)
-        if not isinstance(copula, Independence):
-            copula = copula.from_tau(2 / jnp.pi * jnp.arcsin(attenuation * jnp.sin(jnp.pi / 2 * copula.tau)))
-        return Rotated(copula, self.rotation)
-
     def _unrotated(self, predictor: Predictor) -> Gaussian | Clayton | Gumbel | Independence:
         if self.family == "independence":
             return Independence()

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcyl.arrays import AnyArray, Key
 from jaxcyl.distributions.angles import TURN
@@ -36,7 +36,7 @@ class Tuning(NamedTuple):
     """Whether the hyperparameters stay where they start."""
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     point: Point
     """The hyperparameters. Its work is their `Covariance`, and the `Products` of X and the alternative responses."""
     alternatives: Int[AnyArray, "sites options"]
@@ -44,17 +44,17 @@ class _State(NamedTuple):
     mean: Float[AnyArray, " sites"]
 
 
-def sweep(key: Key, state: _State, tuning: Tuning, target: Target) -> tuple[_State, dict[str, Array]]:
+def sweep(key: Key, state: State, tuning: Tuning, target: Target) -> tuple[State, dict[str, Array]]:
     """Update the winding numbers, move the hyperparameters with the latent parts integrated out, and draw those."""
     geometry, margin, moves = target
-    sites, columns = margin.design.shape
+    columns = margin.design.shape[1]
     noise_key, accept_key = jax.random.split(key)
     move_noise, latent_noise, xi_noise, zeta_noise, mode_noise, share_noise, *winding_noise = normals(
         noise_key,
         tuning.proposal.noise_shape,
         (columns + geometry.spde.plan.slots, 1),
         (GAMMA_NORMALS,),
-        *((), (), (), (), (sites,), (moves.regions.shape[1] + 1, windings.PARTICLES)),
+        *((2,), (), (), *winding_noise_shapes(target)),
     )
     started, (covariance, known) = state.point.log_density > -jnp.inf, state.point.work
     # New modes from the driver leave the stored products stale, and an update renews them.
@@ -67,11 +67,8 @@ def sweep(key: Key, state: _State, tuning: Tuning, target: Target) -> tuple[_Sta
     alternatives, allowed = tuning.modes.alternatives(turns)
 
     def point_at(position: Array, covariance: Covariance, known: Products) -> Point:
-        hyper = hyperparameters.unpack(position, margin)
-        each = jnp.where(allowed, integrated.log_likelihood(margin, covariance, known.gram, hyper.log_xi2), -jnp.inf)
-        return Point(
-            position, jax.nn.logsumexp(each) + hyperparameters.log_prior(hyper, margin), (covariance, known, each)
-        )
+        log_density, each = summed_over_windings(position, margin, covariance, known, allowed)
+        return Point(position, log_density, (covariance, known, each))
 
     def evaluate(position: Array) -> Point:
         covariance = integrated.factor_covariance(geometry, margin, hyperparameters.unpack(position, margin))
@@ -86,14 +83,15 @@ def sweep(key: Key, state: _State, tuning: Tuning, target: Target) -> tuple[_Sta
     )
     covariance, known, each = point.work
     chosen, _ = to_category(to_uniform(mode_noise), each)
-    own = known.subset(jnp.append(jnp.arange(columns), columns + chosen))
+    own = known.of_responses(margin, chosen[None])
     hyper, turns, position = hyperparameters.unpack(point.position, margin), alternatives[:, chosen], point.position
-    coefficients, field = integrated.draw_latent(latent_noise, geometry, margin, covariance, own, hyper.log_xi2)
+    latent = integrated.draw_latent(latent_noise, geometry, margin, covariance, own, hyper.log_xi2)
+    coefficients, field = (part[:, 0] for part in latent)
     if margin.has_slopes:
         hyper = hyper._replace(log_xi2=margin.prior.coefficients.xi2.draw_given(xi_noise, coefficients[1:]))
         position = position.at[hyperparameters.XI2].set(hyper.log_xi2)
     record = {
-        **hyper._asdict(),
+        **hyperparameters.with_zetas(to_uniform(zeta_noise), hyper, margin),
         "position": position,
         "coefficients": coefficients,
         "field": field,
@@ -101,23 +99,50 @@ def sweep(key: Key, state: _State, tuning: Tuning, target: Target) -> tuple[_Sta
         "lp": point.log_density,
         "acceptance_rate": accepted.astype(float),
     }
-    if len(hyper.log_kappa_slopes):
-        record["log_zeta2"] = hyperparameters.draw_log_zeta2(
-            to_uniform(zeta_noise), hyper.log_kappa_slopes, margin.prior
-        )
     mean = margin.design @ coefficients + geometry.basis.evaluate(field)
-    return _State(Point(position, point.log_density, (covariance, known)), alternatives, turns, mean), record
+    return State(Point(position, point.log_density, (covariance, known)), alternatives, turns, mean), record
 
 
-def _update_windings(noise: list[Array], state: _State, tuning: Tuning, target: Target) -> tuple[Windings, Products]:
+def summed_over_windings(
+    position: Float[Array, " d"],
+    margin: Margin,
+    covariance: Covariance,
+    known: Products,
+    allowed: Bool[Array, " options"],
+    blunt: bool = False,
+) -> tuple[Float[Array, ""], Float[Array, " options"]]:
+    """The hyperparameters' log-posterior over the allowed alternatives, and the log-likelihood of each."""
+    hyper = hyperparameters.unpack(position, margin)
+    each = jnp.where(allowed, integrated.log_likelihood(margin, covariance, known.gram, hyper.log_xi2), -jnp.inf)
+    return jax.nn.logsumexp(each) + hyperparameters.log_prior(hyper, margin, blunt), each
+
+
+def winding_noise_shapes(target: Target) -> tuple[tuple[int, ...], ...]:
+    """For the sites, for the choice of a region, and for that region."""
+    return target.margin.response.shape, (), (target.moves.regions.shape[1] + 1, windings.PARTICLES)
+
+
+def _update_windings(noise: list[Array], state: State, tuning: Tuning, target: Target) -> tuple[Windings, Products]:
     """Every site given the field, then one region without it. Also gives the products of the new alternatives."""
-    (geometry, margin, moves), (covariance, _) = target, state.point.work
-    for_choice, for_sites, for_region = map(to_uniform, noise)
-    hyper = hyperparameters.unpack(state.point.position, margin)
-    turns = windings.draw_given_mean(for_sites, margin, moves.limit, state.mean, jnp.exp(hyper.log_nugget / 2))
+    for_sites, *for_region = map(to_uniform, noise)
+    sd = jnp.exp(hyperparameters.unpack(state.point.position, target.margin).log_nugget / 2)
+    turns = windings.draw_given_mean(for_sites, target.margin, target.moves.limit, state.mean, sd)
+    return move_region(for_region, turns, state.point.position, state.point.work[0], tuning.modes, target)[1:]
 
+
+def move_region(
+    uniforms: list[Array],
+    turns: Windings,
+    position: Float[Array, " d"],
+    covariance: Covariance,
+    modes: Modes,
+    target: Target,
+) -> tuple[Products, Windings, Products]:
+    """The alternatives' products before a region is redrawn, the winding numbers after it, and the products then."""
+    (geometry, margin, moves), (for_choice, for_region) = target, uniforms
+    hyper = hyperparameters.unpack(position, margin)
     region = moves.regions[(for_choice * len(moves.regions)).astype(int)]
-    before, _ = tuning.modes.alternatives(turns)
+    before, _ = modes.alternatives(turns)
     responses, units = _columns(margin, before), np.arange(len(turns))[:, None] == region[None, :]
     known, (columns, kept) = (
         integrated.products(geometry, covariance, jnp.hstack([responses, units])),
@@ -128,8 +153,9 @@ def _update_windings(noise: list[Array], state: _State, tuning: Tuning, target: 
     redrawn = windings.redraw_region(for_region, turns[region], moves.limit * margin.observed[region], collapsed)
 
     turns = turns.at[region].set(redrawn)
-    change = TURN * (tuning.modes.alternatives(turns)[0] - before)[region]
-    return turns, known.combined(jnp.eye(len(known.gram), kept).at[kept:, columns:].set(change))
+    change = TURN * (modes.alternatives(turns)[0] - before)[region]
+    after = known.combined(jnp.eye(len(known.gram), kept).at[kept:, columns:].set(change))
+    return known.subset(np.arange(kept)), turns, after
 
 
 def unwrapped_products(
@@ -137,6 +163,8 @@ def unwrapped_products(
 ) -> Products:
     """The products of [X, Y]. Where all alternatives agree, as in the linear margin, only one is solved for."""
     columns, first = _columns(margin, alternatives), margin.design.shape[1]
+    if alternatives.shape[1] == 1:
+        return integrated.products(geometry, covariance, columns)
     repeated = np.minimum(np.arange(columns.shape[1]), first)
     return lax.cond(
         jnp.all(alternatives == alternatives[:, :1]),
@@ -150,7 +178,7 @@ def _columns(margin: Margin, alternatives: Int[Array, "sites options"]) -> Float
     return jnp.hstack([margin.design, margin.response[:, None] + TURN * alternatives])
 
 
-def start(target: Target, position: Float[np.ndarray, " d"], turns: Windings) -> _State:
+def start(target: Target, position: Float[np.ndarray, " d"], turns: Windings) -> State:
     """A state whose first sweep evaluates it."""
     plan, columns = target.geometry.spde.plan, target.margin.design.shape[1] + 1 + windings.MODES
     zeros: Callable[..., AnyArray] = np.zeros
@@ -158,7 +186,7 @@ def start(target: Target, position: Float[np.ndarray, " d"], turns: Windings) ->
         Covariance(empty_factor(plan), zeros(len(turns)), zeros(())),
         Products(zeros((plan.slots, columns)), zeros((columns, columns))),
     )
-    return _State(
+    return State(
         Point(position, np.asarray(-np.inf), work),
         zeros((len(turns), 1 + windings.MODES), int),
         turns.astype(int),

@@ -4,18 +4,22 @@ Slopes are per unit of their covariate, and intercepts hold at the covariates' m
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
 
 from jaxcyl.distributions.angles import unwrap_around_mean
 from jaxcyl.inference.chains import Trace
-from jaxcyl.models.pwc.hyperparameters import Hyperparameters
+from jaxcyl.inference.diagnostics import Draws
+from jaxcyl.inference.estimates import scalar_draws
+from jaxcyl.models.pwc.hyperparameters import ZETAS, Hyperparameters
 from jaxcyl.models.pwc.layout import Layout
 from jaxcyl.models.pwc.link import kendall_tau
+from jaxcyl.models.pwc.settings import FIELD_FORMULAS
 
-MARGINS = ("direction", "value")
 SAMPLE = ("chain", "draw")
+_EFFECTS = ("log_kappa", "log_tau")
 
 
 def unit_of(name: str, layout: Layout) -> float:
@@ -44,9 +48,10 @@ def name_margin(name: str, trace: Trace, centre: float, layout: Layout) -> xr.Da
     if layout.designs[f"{name}_mean"].terms:
         slopes = _slopes(unit * trace["coefficients"][..., 1:], f"{name}_mean", layout)
         named = {"intercept": named["intercept"], "slope": slopes, **named}
-    if layout.designs["range"].terms:
-        named["log_kappa_slope"] = _slopes(trace["log_kappa_slopes"], "range", layout)
-        named["log_zeta2"] = xr.DataArray(trace["log_zeta2"], dims=SAMPLE)
+    for formula, stem, zeta in zip(FIELD_FORMULAS, _EFFECTS, ZETAS, strict=True):
+        if layout.designs[formula].terms:
+            named[f"{stem}_slope"] = _slopes(trace[f"{stem}_slopes"], formula, layout)
+            named[zeta] = xr.DataArray(trace[zeta], dims=SAMPLE)
     if "slope" in named:
         named["log_xi2"] = xr.DataArray(trace["log_xi2"], dims=SAMPLE)
     return xr.Dataset({f"{name}_{key}": draws for key, draws in named.items()})
@@ -62,19 +67,34 @@ def name_dependence(trace: Trace, layout: Layout) -> xr.Dataset:
     return xr.Dataset(named)
 
 
+def monitor_of(naming: Callable[[Trace], xr.Dataset], only: tuple[str, ...] | None = None) -> Callable[[Trace], Draws]:
+    """The named parameters, or `only` some, as those that must mix."""
+
+    def monitor(trace: Trace) -> Draws:
+        named = naming(trace)
+        return scalar_draws(named[[name for name in named if only is None or name in only]])[1]
+
+    return monitor
+
+
 def mean_hyperparameters_of(name: str, posterior: xr.Dataset, layout: Layout) -> Hyperparameters:
     """The posterior mean of a margin's hyperparameters, back on the sampler's scale."""
     log_tau, log_kappa = (posterior[f"{name}_{key}"].values.mean() for key in ("log_tau", "log_kappa"))
     log_nugget = 2 * np.log(posterior[f"{name}_nugget_sd"].values / abs(unit_of(name, layout))).mean()
-    slopes = slope_draws(posterior, f"{name}_log_kappa_slope", "range", layout).mean(axis=0)
+    slopes = (
+        slope_draws(posterior, f"{name}_{stem}_slope", formula, layout).mean(axis=0) * layout.designs[formula].sd
+        for formula, stem in zip(FIELD_FORMULAS, _EFFECTS, strict=True)
+    )
     log_xi2 = np.mean(posterior.get(f"{name}_log_xi2", 0.0))
-    return Hyperparameters(log_tau, log_kappa, log_nugget, np.asarray(log_xi2), slopes * layout.designs["range"].sd)
+    return Hyperparameters(log_tau, log_kappa, log_nugget, np.asarray(log_xi2), *slopes)
 
 
-def dependence_coefficients_of(posterior: xr.Dataset, layout: Layout) -> np.ndarray:
-    """The copula's (draws, columns) coefficients, back on the sampler's scale."""
+def dependence_trace_of(posterior: xr.Dataset, layout: Layout) -> Trace:
+    """The inverse of `name_dependence`."""
     slopes = slope_draws(posterior, "dependence_slope", "dependence", layout) * layout.designs["dependence"].sd
-    return np.column_stack([posterior["dependence_intercept"].values.ravel(), slopes])
+    intercept = posterior["dependence_intercept"].values
+    trace = {"position": np.column_stack([intercept.ravel(), slopes]).reshape(*intercept.shape, -1)}
+    return trace | ({"log_xi2": posterior["dependence_log_xi2"].values} if slopes.size else {})
 
 
 def slope_draws(posterior: xr.Dataset, variable: str, formula: str, layout: Layout) -> np.ndarray:

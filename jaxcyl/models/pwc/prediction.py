@@ -8,15 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float
-from numpyro.distributions import LogNormal
 
 from jaxcyl.arrays import AnyArray, Key
-from jaxcyl.distributions import WrappedNormal
 from jaxcyl.distributions.angles import TURN, wrap
 from jaxcyl.models.pwc.density import wrapped_log_prob
 from jaxcyl.models.pwc.layout import Layout
 from jaxcyl.models.pwc.link import Link, kendall_tau
-from jaxcyl.models.pwc.posterior import MARGINS, slope_draws, unit_of
+from jaxcyl.models.pwc.posterior import slope_draws, unit_of
 from jaxcyl.spatial.fem import Basis
 
 PerDraw = Float[AnyArray, "draws sites"]
@@ -54,18 +52,21 @@ class Predictors(NamedTuple):
 
     @classmethod
     def of(cls, posterior: xr.Dataset, layout: Layout) -> "Predictors":
-        linear, nugget_sds = {}, []
-        for name in MARGINS:
+        draws = posterior.sizes["chain"] * posterior.sizes["draw"]
+        # A model of directions alone gets a standard value margin, whose results are never shown.
+        linear = {"value_mean": Linear(np.zeros(draws), np.zeros((draws, 0)))}
+        nugget_sds = np.ones((2, draws, 1))
+        for index, name in enumerate(layout.margins):
             unit, intercept = unit_of(name, layout), posterior[f"{name}_intercept"].values.ravel()
             linear[f"{name}_mean"] = Linear(
                 layout.columns.direction_format.to_radians(intercept) if name == "direction" else intercept,
                 slope_draws(posterior, f"{name}_slope", f"{name}_mean", layout) / unit,
                 np.concatenate(posterior[f"{name}_field"].values).T / unit,
             )
-            nugget_sds.append(posterior[f"{name}_nugget_sd"].values.reshape(-1, 1) / abs(unit))
+            nugget_sds[index] = posterior[f"{name}_nugget_sd"].values.reshape(-1, 1) / abs(unit)
         slopes = slope_draws(posterior, "dependence_slope", "dependence", layout)
-        intercept = np.ravel(posterior.get("dependence_intercept", np.zeros(len(slopes))))
-        return cls(linear | {"dependence": Linear(intercept, slopes)}, np.array(nugget_sds), layout.link)
+        intercept = np.ravel(posterior.get("dependence_intercept", np.zeros(draws)))
+        return cls(linear | {"dependence": Linear(intercept, slopes)}, nugget_sds, layout.link)
 
 
 @jax.jit
@@ -86,13 +87,14 @@ def draw_responses(key: Key, given: Conditional) -> tuple[Float[Array, "draws si
 @jax.jit
 def log_likelihood(
     given: Conditional, direction: Float[AnyArray, " sites"], value: Float[AnyArray, " sites"]
-) -> Float[Array, "draws sites"]:
-    """Density (2), per radian and per unit of the value."""
-    log_value = jnp.log(value)[None, :]
-    residuals = direction[None, :] - given.angle, log_value - given.log_value
-    return (
-        wrapped_log_prob(*residuals, given.angle_sd, given.log_value_sd, given.link.copula(given.predictor)) - log_value
-    )
+) -> Float[Array, "draws_and_mean sites"]:
+    """Density (2) of the responses that are not NaN, per radian and unit of value: at each draw, last at their mean."""
+    mean_angle = jnp.angle(jnp.exp(1j * given.angle).sum(axis=0))
+    given = jax.tree.map(lambda draws: jnp.vstack([draws, draws.mean(axis=0)]), given)
+    log_value, observed = jnp.nan_to_num(jnp.log(value))[None], (~jnp.isnan(direction)[None], ~jnp.isnan(value)[None])
+    residuals = jnp.nan_to_num(direction)[None] - given.angle.at[-1].set(mean_angle), log_value - given.log_value
+    copula = given.link.copula(given.predictor)
+    return wrapped_log_prob(*residuals, given.angle_sd, given.log_value_sd, copula, *observed) - log_value
 
 
 class Margins(NamedTuple):
@@ -122,18 +124,3 @@ def predictive_margins(given: Conditional) -> Margins:
         angle_offsets=wrap(given.angle + given.angle_sd * noise - direction[None, :]).T,
         log_values=(given.log_value + given.log_value_sd * noise).T,
     )
-
-
-@jax.jit
-def margins_log_likelihood(
-    given: Conditional, direction: Float[AnyArray, " sites"], value: Float[AnyArray, " sites"]
-) -> Float[Array, "draws_and_mean sites"]:
-    """The two margins' log-densities without the copula: at each draw, and last at the posterior mean."""
-
-    def with_mean(draws: Array) -> Array:
-        return jnp.vstack([draws, draws.mean(axis=0)])
-
-    angle = jnp.vstack([given.angle, jnp.angle(jnp.exp(1j * given.angle).sum(axis=0))])
-    circular = WrappedNormal(angle, with_mean(given.angle_sd), validate_args=False)
-    linear = LogNormal(with_mean(given.log_value), with_mean(given.log_value_sd), validate_args=False)
-    return circular.log_prob(direction) + linear.log_prob(value[None, :])

@@ -1,6 +1,6 @@
 """Prediction at any number of sites, block by block through the same compiled kernels."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -43,7 +43,10 @@ class Predictor:
             arc = margins.direction_mean + np.quantile(margins.angle_offsets, [0.025, 0.975], axis=1, method="hazen")
             directions = angles.from_radians(margins.direction_mean), *angles.arc_from_radians(*arc)
             table[block] = np.column_stack([margins.value_mean, *values, *directions, margins.kendall_tau])
-        return pd.DataFrame(table, columns=_SUMMARIES).assign(status=placed.status)
+        frame = pd.DataFrame(table, columns=_SUMMARIES)
+        return (frame if "value" in self._layout.margins else frame.filter(like="direction")).assign(
+            status=placed.status
+        )
 
     def sample(self, key: Key, sites: Observations, draws: int | None) -> Predictive:
         if draws is not None and not 1 <= draws <= self._draws:
@@ -57,19 +60,14 @@ class Predictor:
             responses[:, :, block] = np.array(prediction.draw_responses(jax.random.fold_in(key, number), given))[
                 :, chosen
             ]
-        return Predictive(*responses)
+        return Predictive(responses[0], responses[1] if "value" in self._layout.margins else None)
 
-    def log_likelihood(self, rows: Observations) -> Float[np.ndarray, "draws rows"]:
-        """The wrapped density of rows that the fit has not seen."""
-        return self._pointwise(prediction.log_likelihood, rows, self._draws)
-
-    def margins_log_likelihood(self, rows: Observations) -> Float[np.ndarray, "draws_and_mean rows"]:
-        return self._pointwise(prediction.margins_log_likelihood, rows, self._draws + 1)
-
-    def _pointwise(self, density: Callable[..., jax.Array], rows: Observations, lines: int) -> np.ndarray:
-        table = np.full((lines, len(rows)), np.nan)
+    def log_likelihood(self, rows: Observations) -> Float[np.ndarray, "draws_and_mean rows"]:
+        """The wrapped density of the rows' responses at each draw, and last at the posterior mean."""
+        table = np.full((self._draws + 1, len(rows)), np.nan)
+        values = rows.value if "value" in self._layout.margins else np.full(len(rows), np.nan)
         for block, given in self._blocks(self._layout.place(rows)):
-            table[:, block] = density(given, rows.direction[block], rows.value[block])
+            table[:, block] = prediction.log_likelihood(given, rows.direction[block], values[block])
         return table
 
     def _blocks(self, placed: Placed) -> Iterator[tuple[Int[np.ndarray, " block"], Conditional]]:

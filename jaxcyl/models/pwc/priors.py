@@ -41,10 +41,6 @@ class VariancePrior(eqx.Module):
         log_gamma = to_log_gamma(noise, self.shape + len(normals) / 2)
         return jnp.log(self.scale + jnp.sum(normals**2) / 2) - log_gamma
 
-    def marginal_log_prob(self, normals: Float[Array, " count"]) -> Scalar:
-        """Their density with the variance integrated out, up to a constant."""
-        return -(self.shape + len(normals) / 2) * jnp.log(self.scale + jnp.sum(normals**2) / 2)
-
 
 class CoefficientPrior(eqx.Module):
     """A normal intercept, and normal slopes that share the variance ξ²."""
@@ -66,30 +62,44 @@ class CoefficientPrior(eqx.Module):
         return self.intercept_log_prob(coefficients[0]) + slopes
 
 
+class EffectPrior(eqx.Module):
+    """The PC prior of the slopes of log κ, or of log τ: they are N(0, ζ²), and ζ² is Weibull(1/2, rate⁻²)."""
+
+    rate: Number
+    terms: int = eqx.field(static=True)
+
+    @classmethod
+    def calibrated(cls, terms: Float[np.ndarray, "sites terms"], prior: settings.EffectPrior) -> Self:
+        return cls(np.asarray(calibrate_zeta_rate(terms, prior), float), terms.shape[1])
+
+    def log_prob(self, slopes: Float[AnyArray, " terms"], log_zeta2: Number) -> Scalar:
+        zeta2 = dist.Weibull(self.rate**-2, 0.5, validate_args=False)
+        return _normal(slopes, log_zeta2) + zeta2.log_prob(jnp.exp(log_zeta2)) + log_zeta2
+
+
 class MarginPrior(eqx.Module):
     coefficients: CoefficientPrior
     nugget: VariancePrior
     log_tau: Float[AnyArray, "2"]
     log_kappa: Float[AnyArray, "2"]
-    zeta_rate: Number
-    """The PC prior: ζ is exponential with this rate, so ζ² is Weibull(1/2, rate⁻²)."""
+    effects: tuple[EffectPrior, EffectPrior]
+    """Of the covariates in log κ, and of those in log τ."""
 
     @classmethod
-    def of(cls, prior: settings.MarginPrior, zeta_rate: float) -> Self:
+    def of(cls, prior: settings.MarginPrior, range_terms: AnyArray, variance_terms: AnyArray) -> Self:
         """The margin's response is centred on the intercept's prior mean, which is therefore 0."""
         bounds = np.asarray(prior.log_tau, float), np.asarray(prior.log_kappa, float)
-        nugget = VariancePrior.of(prior.nugget_variance)
-        return cls(CoefficientPrior.of(prior, 0.0), nugget, *bounds, np.asarray(zeta_rate, float))
+        effects = (
+            EffectPrior.calibrated(range_terms, prior.range_effect),
+            EffectPrior.calibrated(variance_terms, prior.variance_effect),
+        )
+        return cls(CoefficientPrior.of(prior, 0.0), VariancePrior.of(prior.nugget_variance), *bounds, effects)
 
     def stationary_log_prob(self, log_tau: Number, log_kappa: Number, log_nugget: Number) -> Scalar:
         return _uniform(log_tau, self.log_tau) + _uniform(log_kappa, self.log_kappa) + self.nugget.log_prob(log_nugget)
 
-    def range_effect_log_prob(self, slopes: Float[AnyArray, " terms"], log_zeta2: Number) -> Scalar:
-        zeta2 = dist.Weibull(self.zeta_rate**-2, 0.5, validate_args=False)
-        return _normal(slopes, log_zeta2) + zeta2.log_prob(jnp.exp(log_zeta2)) + log_zeta2
 
-
-def calibrate_zeta_rate(terms: Float[np.ndarray, "sites terms"], prior: settings.RangeEffectPrior) -> float:
+def calibrate_zeta_rate(terms: Float[np.ndarray, "sites terms"], prior: settings.EffectPrior) -> float:
     """The rate at which P(max over sites of |z'θ| > bound) = probability, as in equation (10).
 
     With θ = ζu and u standard normal, that is the mean over u of exp(-rate · bound / max |z'u|).

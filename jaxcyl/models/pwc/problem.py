@@ -1,25 +1,29 @@
 """Set-up: from checked rows to the arrays of a fit, in NumPy and SciPy alone."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from jaxcyl.data.observations import Observations
+from jaxcyl.data.sources import tables_in
+from jaxcyl.data.table import Table
 from jaxcyl.distributions.angles import mean_resultant, wrap
 from jaxcyl.errors import InputError
-from jaxcyl.models.pwc.data import Data, Dependence, Geometry, Margin
+from jaxcyl.models.pwc import node_covariates
+from jaxcyl.models.pwc.data import Data, Geometry, Margin
 from jaxcyl.models.pwc.integrated import CORNER_PAIRS
 from jaxcyl.models.pwc.layout import Layout, covariate_keys
-from jaxcyl.models.pwc.priors import CoefficientPrior, MarginPrior, calibrate_zeta_rate
-from jaxcyl.models.pwc.settings import Settings
-from jaxcyl.spatial.domain import Domain
+from jaxcyl.models.pwc.meshing import domain_of
+from jaxcyl.models.pwc.node_covariates import NodeCovariates, terms_at_nodes
+from jaxcyl.models.pwc.priors import MarginPrior
+from jaxcyl.models.pwc.settings import FIELD_FORMULAS, Settings
+from jaxcyl.models.pwc.stage_two import dependence_of
+from jaxcyl.models.pwc.usable_rows import MIN_ROWS, for_responses, usable_rows
 from jaxcyl.spatial.fem import basis_at
-from jaxcyl.spatial.neighbours import interpolate
 from jaxcyl.spatial.spde import build_spde
-
-MIN_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -33,31 +37,22 @@ class Problem:
 
     def data(self, train: Bool[np.ndarray, " sites"] | None = None) -> Data:
         """The arrays for `log_density`. Nothing in them depends on the responses outside `train`."""
-        layout, priors = self.layout, self.layout.settings.priors
-        observed = np.ones(len(self.observations), dtype=bool) if train is None else np.asarray(train, dtype=bool)
-        angle, log_value = self.observations.direction, np.log(self.observations.value)
-        angle_centre, value_centre = np.angle(mean_resultant(angle[observed])), log_value[observed].mean()
-        if priors.direction.intercept_mean is not None:
-            angle_centre = layout.columns.direction_format.to_radians(np.asarray(priors.direction.intercept_mean))
-        if priors.value.intercept_mean is not None:
-            value_centre = priors.value.intercept_mean
-        dependence = Dependence(
-            link=layout.link,
-            design=layout.designs["dependence"].standardised(layout.covariates),
-            prior=CoefficientPrior.of(priors.dependence, priors.dependence.intercept_mean),
-            slope_limit=np.asarray(priors.dependence.slope_limit, float),
-        )
-        direction = self._margin("direction", wrap(angle - angle_centre), angle_centre, observed)
-        value = self._margin("value", log_value - value_centre, value_centre, observed)
-        return Data(self.geometry, direction, value, dependence)
+        train = np.ones(len(self.observations), dtype=bool) if train is None else np.asarray(train, dtype=bool)
+        margins = {name: self._margin(name, train) for name in self.layout.margins}
+        return Data(self.geometry, margins["direction"], margins.get("value"), dependence_of(self.layout))
 
     def describe(self) -> dict[str, str]:
-        settings, mesh, projection = self.layout.settings, self.layout.domain.mesh, self.layout.domain.projection
-        return {
-            **{name: " + ".join(("1", *design.terms)) for name, design in self.layout.designs.items()},
-            "copula": settings.copula + (f", rotated by {settings.rotation}" if settings.rotation else ""),
-            "mesh": f"{len(mesh.nodes):,} nodes, edge {mesh.edge * projection.scale:.3g} {projection.unit}",
-        }
+        layout, settings = self.layout, self.layout.settings
+        mesh, projection = layout.domain.mesh, layout.domain.projection
+        lines = {name: " + ".join(("1", *design.terms)) for name, design in layout.designs.items()}
+        lines["copula"] = settings.copula + (f", rotated by {settings.rotation}" if settings.rotation else "")
+        if settings.choice is not None or "value" not in layout.margins:
+            del lines["dependence"], lines["copula"]
+        if settings.choice is not None:
+            lines["choice"] = f"{len(settings.candidates):,} candidates, ranked by {settings.choice.by}"
+        if "value" not in layout.margins:
+            del lines["value_mean"]
+        return lines | {"mesh": f"{len(mesh.nodes):,} nodes, edge {mesh.edge * projection.scale:.3g} {projection.unit}"}
 
     def check_training_rows(self, count: int, key: str) -> None:
         if count < MIN_ROWS:
@@ -69,63 +64,78 @@ class Problem:
     def grid(self, cells: int) -> pd.DataFrame:
         return self.layout.grid(cells)
 
-    def _margin(
-        self,
-        name: str,
-        response: Float[np.ndarray, " sites"],
-        centre: float | np.ndarray,
-        observed: Bool[np.ndarray, " sites"],
-    ) -> Margin:
+    def _margin(self, name: str, train: Bool[np.ndarray, " sites"]) -> Margin:
         layout, prior = self.layout, getattr(self.layout.settings.priors, name)
-        rate = calibrate_zeta_rate(layout.designs["range"].standardised(layout.covariates)[:, 1:], prior.range_effect)
-        design = layout.designs[f"{name}_mean"].standardised(layout.covariates)
-        centred = np.where(observed, response, 0)
-        return Margin(centred, observed, np.asarray(centre, float), design, MarginPrior.of(prior, rate))
+        response = self.observations.direction if name == "direction" else np.log(self.observations.value)
+        observed, given = train & ~np.isnan(response), prior.intercept_mean
+        self.check_training_rows(int(observed.sum()), "train")
+        if name == "direction":
+            to_radians = layout.columns.direction_format.to_radians
+            centre = np.angle(mean_resultant(response[observed])) if given is None else to_radians(np.asarray(given))
+            centred = wrap(response - centre)
+        else:
+            centre = response[observed].mean() if given is None else given
+            centred = response - centre
+        full_prior = MarginPrior.of(prior, *(layout.terms_of(formula)[:, 1:] for formula in FIELD_FORMULAS))
+        design = layout.terms_of(f"{name}_mean")
+        return Margin(np.where(observed, centred, 0), observed, np.asarray(centre, float), design, full_prior)
 
 
-def prepare(observations: Observations, settings: Settings | None = None) -> Problem:
-    """Check the rows, drop and count those that cannot be used, and lay the mesh."""
-    settings = settings or Settings()
-    observations, covariates = _usable_rows(observations, settings)
-    domain = Domain.around(observations.coordinates, observations.columns.geographic, settings.mesh)
-    points = domain.projection.to_unit(observations.coordinates)
+def prepare(
+    observations: Observations, settings: Settings | None = None, *, tables: Mapping[str, Table] | None = None
+) -> Problem:
+    """Check the rows, drop and count those that cannot be used, and lay the mesh.
+
+    Tables that the settings name must be DataFrames, unless the workflow has read them into `tables`.
+    """
+    settings = for_responses(settings or Settings(), observations)
+    tables = tables_in(settings, "model") if tables is None else tables
+    table = tables.get(node_covariates.KEY)
+    at_nodes = None if table is None else NodeCovariates.read(table, observations, settings)
+    keys = _covariate_keys(settings)
+    # A covariate of the fields alone may be known at the nodes only.
+    elsewhere = covariate_keys({name: text for name, text in settings.formulas.items() if name not in FIELD_FORMULAS})
+    borrowed = [
+        name
+        for name in (at_nodes.covariates if at_nodes else ())
+        if not (observations.table.has(name) or name in elsewhere)
+    ]
+    keys = {name: key for name, key in keys.items() if name not in borrowed}
+    observations = usable_rows(observations, settings, keys)
+    domain = domain_of(observations, settings.mesh, tables)
+    points, covariates = domain.projection.to_unit(observations.coordinates), observations.covariates(keys)
+    if at_nodes is not None:
+        at_nodes.check_near(domain.projection, points)
+        covariates = covariates.assign(**at_nodes.at(domain.projection, points, set())[borrowed])
     layout = Layout(settings, observations.columns, domain, observations.index + 1, points, covariates)
-    range_terms = interpolate(points, layout.designs["range"].standardised(covariates)[:, 1:], domain.mesh.nodes)
-    spde, basis = build_spde(domain.mesh), basis_at(domain.mesh, points)
+    for candidate in {candidate.dependence: candidate for candidate in settings.candidates}.values():
+        layout.of_candidate(candidate)  # A formula that cannot be fitted is refused now.
+    spde, basis, terms = build_spde(domain.mesh), basis_at(domain.mesh, points), terms_at_nodes(layout, at_nodes)
     overlap = spde.plan.locate(basis.corners[:, CORNER_PAIRS[0]], basis.corners[:, CORNER_PAIRS[1]])
-    return Problem(observations, layout, Geometry(spde, basis, overlap, range_terms), _warnings(layout))
+    geometry = Geometry(spde, basis, overlap, terms["range"], terms["variance"])
+    warnings = _warnings(layout) + (at_nodes.warnings if at_nodes else [])
+    return Problem(observations, layout, geometry, warnings)
 
 
-def _usable_rows(rows: Observations, settings: Settings) -> tuple[Observations, pd.DataFrame]:
-    columns = rows.columns
-    if columns.direction is None or columns.value is None:
-        raise InputError("pwc needs both data.direction and data.value. Name their columns.")
-    if columns.site is not None:
-        repeated = pd.Index(rows.table.labels(columns.site, "data.site")[rows.index]).duplicated()
-        rows.refuse_any(repeated, columns.site, "appears twice, but pwc takes one row per site. Keep one time")
-    rows.refuse_any(
-        rows.value < 0,
-        columns.value,
-        "is negative, but pwc takes its logarithm. List it under data.missing if it stands for a missing value",
-    )
-    keys = covariate_keys(settings.formulas)
-    for name in {columns.direction, columns.value} & set(keys):
-        raise InputError(f"{keys[name]}: '{name}' is a response, so it cannot be a covariate. Remove it.")
-    rows = rows.drop(rows.value == 0, "calm")
-    rows = rows.drop(np.isnan(rows.value), "missing_value")
-    rows = rows.drop(np.isnan(rows.direction), "missing_direction")
-    rows = rows.drop(rows.covariates(keys).isna().any(axis=1).to_numpy(), "missing_covariate")
-    rows.require(MIN_ROWS, "pwc")
-    for name, response in ((columns.direction, rows.direction), (columns.value, rows.value)):
-        if np.ptp(response) == 0:
-            raise InputError(f"{rows.table.source}, column '{name}' is constant. Name a column that varies.")
-    return rows, rows.covariates(keys)
+def _covariate_keys(settings: Settings) -> dict[str, str]:
+    """Those of all candidates too, so that their criteria are sums over the same rows."""
+    keys: dict[str, str] = {}
+    for formula in (settings.choice and (settings.choice.subsets or settings.choice.dependence)) or ():
+        keys |= covariate_keys({"choice": formula})
+    return keys | covariate_keys(settings.formulas)
 
 
 def _warnings(layout: Layout) -> list[str]:
     settings, projection = layout.settings, layout.domain.projection
     unused = [key for key in ("altitude", "covariate") if getattr(layout.columns, key)]
     warnings = [f"pwc does not use data.{key}. Name the column in a formula to make it a covariate." for key in unused]
-    if settings.copula == "independence" and layout.designs["dependence"].terms:
+    if settings.choice is not None:
+        candidates = settings.candidates
+        if settings.dependence != "1" and all(settings.dependence != each.dependence for each in candidates):
+            warnings.append("model.dependence is no candidate of model.choice, and only decides which rows are used.")
+        own = settings.copula, settings.rotation
+        if own != ("gaussian", 0) and all(own != (each.copula, each.rotation) for each in candidates):
+            warnings.append("model.copula has no effect, since model.choice lists other copulas.")
+    elif settings.copula == "independence" and layout.designs["dependence"].terms:
         warnings.append("model.dependence has no effect with the independence copula, except on which rows are used.")
     return warnings + projection.warnings

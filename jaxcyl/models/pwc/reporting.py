@@ -1,43 +1,49 @@
 """The summary of a fit, and warnings about what its numbers may hide."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from jaxcyl.inference.diagnostics import plain_mixing
 from jaxcyl.inference.estimates import Estimates, summarise
 from jaxcyl.models.contract import Report
+from jaxcyl.models.pwc.choice import Choice
+from jaxcyl.models.pwc.groups import Groups
 from jaxcyl.models.pwc.layout import Layout
-from jaxcyl.models.pwc.posterior import MARGINS
 
-_FIELD_RHAT = 1.05
+_FIELD_RHAT, _SHARE_DIVERGING = 1.05, 0.02
+_RANKS_SHOWN = 10
 _WEAK_ATTENUATION, _FAITHFUL_ATTENUATION = 0.35, 0.95
 # A posterior presses on a bound when this share of its draws lies in this share of the prior's width.
 _SHARE_OF_DRAWS, _SHARE_OF_WIDTH = 0.1, 0.02
 
 
-def make_report(
-    layout: Layout, posterior: xr.Dataset, sample_stats: xr.Dataset, log_likelihood: xr.Dataset, residuals: xr.Dataset
-) -> Report:
-    fields = [f"{name}_field" for name in MARGINS]
-    parameters = summarise(posterior.drop_vars(fields), {"direction_intercept": layout.columns.direction_format.turn})
-    field_mixing = plain_mixing(np.concatenate([posterior[name].values for name in fields], axis=2))
+def make_report(layout: Layout, groups: Groups, residuals: xr.Dataset, choice: Choice | None) -> Report:
+    (posterior, sample_stats, log_likelihood), fields = groups, [f"{name}_field" for name in layout.margins]
     stats, mesh, projection = sample_stats.attrs, layout.domain.mesh, layout.domain.projection
-    diagnostics = {
-        "converged": bool(stats["converged"]),
-        "min_ess": min(parameter["ess"] for parameter in parameters.values()),
-        "max_rhat": max(parameter["rhat"] for parameter in parameters.values()),
-        "field_min_ess": float(field_mixing.ess.min()),
-        "field_max_rhat": float(field_mixing.rhat.max()),
-        "sweeps": {name.removesuffix("_sweeps"): int(count) for name, count in stats.items() if "sweeps" in name},
-    }
-    warnings = [*_margin_warnings(layout, posterior, parameters), *_dependence_warnings(layout, residuals)]
-    if diagnostics["converged"] and field_mixing.rhat.max() > _FIELD_RHAT:
-        warnings.append(
-            f"The chains disagree on part of a field (R-hat {field_mixing.rhat.max():.2f}), as they do when directions "
-            "can be unwrapped in several ways. Predictions there are less sure than they look: raise sampler.min_ess."
-        )
+    method, turns = stats.get("method", "two_stage"), {"direction_intercept": layout.columns.direction_format.turn}
+    parameters = summarise(posterior.drop_vars(fields), turns, from_chains=method != "laplace")
+    diagnostics: dict[str, Any] = {"converged": bool(stats["converged"])}
+    if method != "laplace":
+        field_mixing = plain_mixing(np.concatenate([posterior[name].values for name in fields], axis=2))
+        diagnostics |= {
+            "min_ess": min(parameter["ess"] for parameter in parameters.values()),
+            "max_rhat": max(parameter["rhat"] for parameter in parameters.values()),
+            "field_min_ess": float(field_mixing.ess.min()),
+            "field_max_rhat": float(field_mixing.rhat.max()),
+            "sweeps": {name.removesuffix("_sweeps"): int(count) for name, count in stats.items() if "sweeps" in name},
+        }
+    if "diverging" in sample_stats:
+        diagnostics["divergences"] = int(sample_stats["diverging"].sum())
+    warnings = [
+        *_margin_warnings(layout, posterior, parameters),
+        *_dependence_warnings(layout, residuals, method),
+        *_sampler_warnings(diagnostics, method, sample_stats.sizes["chain"] * sample_stats.sizes["draw"]),
+    ]
     term_means = {
         term: float(mean)
         for design in layout.designs.values()
@@ -47,8 +53,51 @@ def make_report(
         "mesh": {"nodes": len(mesh.nodes), "edge": mesh.edge * projection.scale, "unit": projection.unit},
         "covariate_means": term_means,
     }
+    nodes = pd.DataFrame(projection.from_unit(mesh.nodes), columns=list(layout.columns.coordinates.values()))
+    tables = {"nodes": nodes.assign(**{name: posterior[name].values.mean(axis=(0, 1)) for name in fields})}
     criteria = {name: float(value) for name, value in log_likelihood.attrs.items()}
-    return Report(parameters, diagnostics, criteria, warnings, details, residuals.to_dataframe().reset_index())
+    report = Report(
+        parameters, diagnostics, criteria, warnings, details, residuals.to_dataframe().reset_index(), tables
+    )
+    return report if choice is None else _with_ranking(report, choice, choice.candidate_of(layout).name)
+
+
+def _with_ranking(report: Report, choice: Choice, fitted: str) -> Report:
+    ranking, warnings = choice.ranking(), list(report.warnings)
+    if not ranking.converged.all():
+        slow = ranking.candidate[~ranking.converged]
+        warnings.append(f"{len(slow)} candidates did not converge, such as '{slow.iloc[0]}'. Their criteria are rough.")
+    shown = ranking.head(_RANKS_SHOWN).filter(
+        ["candidate", "dic", "waic", "waic_difference_se", "log_score", "energy_score", "crps_cylindrical"]
+    )
+    title = f"The best of {len(ranking):,} candidates by {choice.by} is '{fitted}', shown above."
+    return replace(
+        report,
+        warnings=warnings,
+        details=report.details | {"choice": {"by": choice.by, "best": fitted}},
+        tables={**report.tables, "ranking": ranking},
+        headline=[title, *shown.to_string(index=False, float_format="{:.5g}".format).splitlines(), ""],
+        selected=choice.selected,
+    )
+
+
+def _sampler_warnings(diagnostics: dict[str, Any], method: str, draws: int) -> Iterator[str]:
+    if method == "laplace":
+        yield (
+            "sampler.method: laplace is a first look. It takes the covariance parameters as normal around one mode, "
+            "so their intervals are rough. Use two_stage for results to report."
+        )
+    elif diagnostics["converged"] and diagnostics["field_max_rhat"] > _FIELD_RHAT:
+        yield (
+            f"The chains disagree on part of a field (R-hat {diagnostics['field_max_rhat']:.2f}), as they do when "
+            "directions can be unwrapped in several ways. Predictions there are less sure than they look: raise "
+            "sampler.min_ess."
+        )
+    if diagnostics.get("divergences", 0) > _SHARE_DIVERGING * draws:
+        yield (
+            f"{diagnostics['divergences']} of {draws} trajectories diverged, so the strongest dependence may be "
+            "under-sampled. A smaller model.priors.dependence.intercept_variance keeps the copula from being singular."
+        )
 
 
 def _margin_warnings(layout: Layout, posterior: xr.Dataset, parameters: Estimates) -> Iterator[str]:
@@ -61,7 +110,7 @@ def _margin_warnings(layout: Layout, posterior: xr.Dataset, parameters: Estimate
             f"{turn:.3g}). Their unwrapping is then barely identified and mixes slowly; a firmer "
             "model.priors.direction.nugget_variance helps."
         )
-    for name in MARGINS:
+    for name in layout.margins:
         if (fitted := parameters[f"{name}_range"]["estimate"]) < edge:
             yield (
                 f"The {name} field's range, {fitted:.3g} {projection.unit}, is shorter than the mesh's edge, "
@@ -77,16 +126,17 @@ def _margin_warnings(layout: Layout, posterior: xr.Dataset, parameters: Estimate
                     )
 
 
-def _dependence_warnings(layout: Layout, residuals: xr.Dataset) -> Iterator[str]:
+def _dependence_warnings(layout: Layout, residuals: xr.Dataset, method: str) -> Iterator[str]:
     settings = layout.settings
     if settings.copula == "independence":
         return
+    residuals = residuals.dropna("row")
     if (attenuation := float(residuals["attenuation"].median())) < _WEAK_ATTENUATION:
         yield (
             f"The residuals show only {attenuation:.0%} of the nuggets' correlation, because the fields explain nearly "
             "all variation. The copula is weakly identified."
         )
-    if settings.copula != "gaussian" and attenuation < _FAITHFUL_ATTENUATION:
+    if settings.copula != "gaussian" and method != "joint" and attenuation < _FAITHFUL_ATTENUATION:
         yield (
             f"A two-stage fit tends to underestimate a {settings.copula} copula's dependence, and its intervals can "
             "miss, because the residuals blur the tails. In simulation Kendall's tau came out 0.04 to 0.07 too low."

@@ -1,5 +1,6 @@
 """What stage one hands to stage two: each site's residuals, on the scale of standard normals."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,9 @@ class Residuals(NamedTuple):
     value: AtSites
     attenuation: AtSites
     """The correlation of the two scores, as a share of the correlation of the two nuggets."""
+    direction_share: AtSites
+    """The nugget's standard deviation as a share of the residual's. The rest is error of the field."""
+    value_share: AtSites
 
     def direction_quantiles(self) -> Float[np.ndarray, " sites"]:
         """Normal quantiles of the wrapped distribution function, which starts opposite the mean."""
@@ -37,37 +41,42 @@ def _mean_hyperparameters(trace: Trace) -> Hyperparameters:
     return Hyperparameters(*(np.asarray(trace[name].mean(axis=(0, 1))) for name in Hyperparameters._fields))
 
 
-def leave_one_out(data: Data, direction: Trace, value: Trace) -> Residuals:
+def leave_one_out(data: Data, traces: Mapping[str, Trace]) -> Residuals:
     """Each response against its prediction from all other sites, at the posterior mean of the hyperparameters.
 
     With the responses' precision P, the score is (P y)ᵢ / √Pᵢᵢ. Nuggets with correlation ρ give the two
-    margins' scores the correlation ρ σ₁ σ₂ (P₁ P₂)ᵢᵢ / √(P₁ᵢᵢ P₂ᵢᵢ).
+    margins' scores the correlation ρ σ₁ σ₂ (P₁ P₂)ᵢᵢ / √(P₁ᵢᵢ P₂ᵢᵢ). Without a value margin, its parts repeat the
+    direction's and mean nothing.
     """
-    sites, stages = np.arange(len(data.direction.response)), ((data.direction, direction), (data.value, value))
+    sites, stages = np.arange(len(data.direction.response)), [(data.margins[name], traces[name]) for name in traces]
     responses = [margin.response + TURN * _likeliest(trace) for margin, trace in stages]
+    hypers = [_mean_hyperparameters(trace) for _, trace in stages]
     blocks = [
-        integrated.precision_blocks(data.geometry, margin, pack(_mean_hyperparameters(trace), margin), sites)
-        for margin, trace in stages
+        integrated.precision_blocks(data.geometry, margin, pack(hyper, margin), sites)
+        for (margin, _), hyper in zip(stages, hypers, strict=True)
     ]
-    pull, diagonal, shared, start = np.zeros((2, len(sites))), np.zeros((2, len(sites))), np.zeros(len(sites)), 0
+    (pull, diagonal), shared, start = np.zeros((2, len(stages), len(sites))), np.zeros(len(sites)), 0
     for columns in zip(*blocks, strict=True):
         block = start + np.arange(columns[0].shape[1])
         pull[:, block] = [response @ own for response, own in zip(responses, columns, strict=True)]
         diagonal[:, block] = [own[block, block - start] for own in columns]
-        shared[block], start = np.sum(columns[0] * columns[1], axis=0), block[-1] + 1
-    sd = np.where([data.direction.observed, data.value.observed], diagonal, 1) ** -0.5
-    nuggets = np.exp((direction["log_nugget"].mean() + value["log_nugget"].mean()) / 2)
-    attenuation = np.clip(nuggets * shared * sd[0] * sd[1], 1e-3, 1)
-    return Residuals(wrap(pull[0] * sd[0] ** 2) / sd[0], TURN / sd[0], pull[1] * sd[1], attenuation)
+        shared[block], start = np.sum(columns[0] * columns[-1], axis=0), block[-1] + 1
+    sd = np.where([margin.observed for margin, _ in stages], diagonal, 1) ** -0.5
+    nuggets = np.exp(np.array([hyper.log_nugget for hyper in hypers]) / 2)[:, None]
+    attenuation = np.clip(nuggets[0] * nuggets[-1] * shared * sd[0] * sd[-1], 1e-3, 1)
+    shares = np.minimum(nuggets / sd, 1)
+    scores = wrap(pull[0] * sd[0] ** 2) / sd[0], TURN / sd[0], pull[-1] * sd[-1]
+    return Residuals(*scores, attenuation, shares[0], shares[-1])
 
 
-def at_posterior_mean(data: Data, direction: Trace, value: Trace) -> Residuals:
+def at_posterior_mean(data: Data, traces: Mapping[str, Trace]) -> Residuals:
     """The paper's residuals: the response less its fitted mean, over the nugget's sd. They are shrunk towards 0."""
-    angle = data.direction.response - np.angle(mean_resultant(fitted_means(data, data.direction, direction), axis=0))
-    log_value = data.value.response - fitted_means(data, data.value, value).mean(axis=0)
-    angle_sd, value_sd = (np.sqrt(np.exp(trace["log_nugget"]).mean()) for trace in (direction, value))
+    direction, value = (fitted_means(data, margin, traces[name]) for name, margin in data.margins.items())
+    angle = data.direction.response - np.angle(mean_resultant(direction, axis=0))
+    log_value = data.margins["value"].response - value.mean(axis=0)
+    angle_sd, value_sd = (np.sqrt(np.exp(trace["log_nugget"]).mean()) for trace in traces.values())
     ones = np.ones(len(angle))
-    return Residuals(wrap(angle) / angle_sd, TURN / angle_sd * ones, log_value / value_sd, ones)
+    return Residuals(wrap(angle) / angle_sd, TURN / angle_sd * ones, log_value / value_sd, ones, ones, ones)
 
 
 def fitted_means(data: Data, margin: Margin, trace: Trace) -> Float[np.ndarray, "draws sites"]:

@@ -1,18 +1,39 @@
 """The settings of `pwc`. The priors' defaults are equation (9) of Labanca, Gottard and Klein."""
 
+import itertools
 import math
-from typing import Annotated, Literal
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from jaxcyl import settings as base
 from jaxcyl.data.formula import Formula
+from jaxcyl.data.sources import TableSource
+from jaxcyl.errors import InputError
 from jaxcyl.inference.chains import SamplerSettings
 from jaxcyl.spatial.domain import MeshSettings
 
 Family = Literal["independence", "gaussian", "clayton", "gumbel"]
 Rotation = Literal[0, 90, 180, 270]
+RotatedFamily = Literal[
+    "independence",
+    "gaussian",
+    "clayton",
+    "clayton_90",
+    "clayton_180",
+    "clayton_270",
+    "gumbel",
+    "gumbel_90",
+    "gumbel_180",
+    "gumbel_270",
+]
 MAX_WINDING = 3
+CRITERIA = ("dic", "waic")
+FIELD_FORMULAS = ("range", "variance")
+_MAX_CANDIDATES = 1000
+# The joint sampler learns its steps while it warms up, and the paper discards 7,000 iterations.
+_WARMUP = {"joint": 200, "paper": 7000}
 
 
 def _ordered(bounds: tuple[float, float]) -> tuple[float, float]:
@@ -29,8 +50,8 @@ class InverseGammaPrior(base.Settings):
     scale: float = Field(0.001, gt=0)
 
 
-class RangeEffectPrior(base.Settings):
-    """The covariates move log κ by more than `bound`, at some site, with this probability."""
+class EffectPrior(base.Settings):
+    """The covariates move log κ, or log τ, by more than `bound`, at some site, with this probability."""
 
     bound: float = Field(3, gt=0)
     probability: float = Field(0.05, gt=0, lt=1)
@@ -43,7 +64,8 @@ class MarginPrior(base.Settings):
     slope_variance: InverseGammaPrior = InverseGammaPrior()
     nugget_variance: InverseGammaPrior = InverseGammaPrior()
     log_kappa: Bounds = (1, 6)
-    range_effect: RangeEffectPrior = RangeEffectPrior()
+    range_effect: EffectPrior = EffectPrior()
+    variance_effect: EffectPrior = EffectPrior()
     log_tau: Bounds
 
 
@@ -68,6 +90,61 @@ class Priors(base.Settings):
     dependence: DependencePrior = DependencePrior()
 
 
+class Mesh(MeshSettings):
+    """The mesh covers the sites or a `boundary`, or is the user's own `vertices` and `triangles`."""
+
+    boundary: TableSource | None = None
+    vertices: TableSource | None = None
+    triangles: TableSource | None = None
+
+    @model_validator(mode="after")
+    def _own_or_laid(self) -> Self:
+        if self.vertices is None and self.triangles is not None:
+            raise ValueError("`triangles` numbers the rows of `vertices`. Add that table.")
+        if self.vertices is not None:
+            for name in ("nodes", "edge", "band", "boundary"):
+                if getattr(self, name) is not None and (name == "boundary" or self._differs(name)):
+                    raise ValueError(f"`vertices` is the whole mesh, so `{name}` has nothing to do. Remove one.")
+        return self
+
+    def _differs(self, name: str) -> bool:
+        return bool(getattr(self, name) != getattr(MeshSettings(), name))
+
+
+class Candidate(NamedTuple):
+    name: str
+    copula: str
+    rotation: int
+    dependence: str
+
+
+class Choice(base.Settings):
+    """Rival models of the dependence: every copula with every formula."""
+
+    copulas: tuple[RotatedFamily, ...] | None = Field(None, min_length=1)
+    dependence: tuple[Formula, ...] | None = Field(None, min_length=1)
+    subsets: tuple[Formula, ...] | None = Field(None, min_length=1, max_length=9)
+    by: Literal["waic", "dic", "log_score", "energy_score", "crps_cylindrical"] = "waic"
+
+    @model_validator(mode="after")
+    def _one_list_of_formulas(self) -> Self:
+        if self.dependence is not None and self.subsets is not None:
+            raise ValueError("give `dependence` or `subsets`, not both.")
+        for name in ("copulas", "dependence", "subsets"):
+            if len(set(listed := getattr(self, name) or ())) < len(listed):
+                raise ValueError(f"`{name}` names an entry twice. Keep one.")
+        if "1" in (self.subsets or ()):
+            raise ValueError("every subset has the intercept already. Remove the 1 from `subsets`.")
+        return self
+
+    @property
+    def formulas(self) -> tuple[str, ...] | None:
+        if self.subsets is None:
+            return self.dependence
+        sizes = range(len(self.subsets) + 1)
+        return tuple(" + ".join(terms) or "1" for size in sizes for terms in itertools.combinations(self.subsets, size))
+
+
 class Settings(base.Settings):
     """The `model` section."""
 
@@ -75,20 +152,68 @@ class Settings(base.Settings):
     direction_mean: Formula = "1"
     value_mean: Formula = "1"
     range: Formula = "1"
+    variance: Formula = "1"
     copula: Family = "gaussian"
     rotation: Rotation = 0
     dependence: Formula = "1"
     residuals: Literal["leave_one_out", "posterior_mean"] = "leave_one_out"
     windings: int | None = Field(None, ge=1, le=MAX_WINDING)
-    mesh: MeshSettings = Field(default_factory=MeshSettings)
+    partial_rows: Literal["drop", "keep"] = "drop"
+    mesh: Mesh = Field(default_factory=Mesh)
+    node_covariates: TableSource | None = None
+    choice: Choice | None = None
     priors: Priors = Priors()
+
+    @model_validator(mode="after")
+    def _something_to_choose(self) -> Self:
+        if self.choice is not None and not 2 <= (count := len(self.candidates)) <= _MAX_CANDIDATES:
+            raise ValueError(
+                f"`choice` makes {count:,} models, and takes 2 to {_MAX_CANDIDATES:,}. "
+                "Change its `copulas`, `dependence` or `subsets`."
+            )
+        return self
 
     @property
     def formulas(self) -> dict[str, str]:
-        return {name: getattr(self, name) for name in ("direction_mean", "value_mean", "range", "dependence")}
+        return {name: getattr(self, name) for name in ("direction_mean", "value_mean", *FIELD_FORMULAS, "dependence")}
+
+    @property
+    def candidates(self) -> list[Candidate]:
+        """The models of `choice`, named by what differs between them; without it, the one model."""
+        choice = self.choice or Choice()
+        copulas = choice.copulas or [self.copula + f"_{self.rotation}" * bool(self.rotation)]
+        formulas, found = choice.formulas or (self.dependence,), []
+        for label in copulas:
+            family, _, degrees = label.partition("_")
+            for formula in ("1",) if family == "independence" else formulas:
+                name = label if family == "independence" or len(formulas) == 1 else f"{label}: {formula}"
+                found.append(Candidate(name, family, int(degrees or 0), formula))
+        return found
+
+    def check_sampler(self, sampler: "Sampler") -> None:
+        if self.choice is not None and sampler.method == "joint":
+            raise InputError(
+                "model.choice shares one fit of the margins, which sampler.method: joint cannot do. "
+                "Choose with two_stage, then fit the winner with joint."
+            )
+
+    def check_run(self, sampler: "Sampler", validated: bool) -> None:
+        self.check_sampler(sampler)
+        if self.choice is not None and self.choice.by not in CRITERIA and not validated:
+            raise InputError(f"model.choice.by: {self.choice.by} is a held-out score. Add validate.folds, or use waic.")
+
+    def of_candidate(self, candidate: Candidate) -> Self:
+        return self.model_copy(update={key: getattr(candidate, key) for key in ("copula", "rotation", "dependence")})
 
 
 class Sampler(SamplerSettings):
     """The `sampler` section."""
 
-    method: Literal["two_stage"] = "two_stage"
+    method: Literal["two_stage", "joint", "paper", "laplace"] = "two_stage"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _warmup_of_the_method(cls, given: Any) -> Any:
+        if isinstance(given, Mapping) and isinstance(method := given.get("method"), str) and method in _WARMUP:
+            return {"warmup": _WARMUP[method], **given}
+        return given

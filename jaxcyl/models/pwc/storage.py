@@ -12,10 +12,11 @@ from jaxcyl.models.pwc.settings import Settings
 from jaxcyl.spatial.domain import Domain
 from jaxcyl.spatial.mesh import Mesh
 from jaxcyl.spatial.projection import Projection
+from jaxcyl.spatial.region import Region
 
 
 def layout_to_dataset(layout: Layout) -> xr.Dataset:
-    mesh, covariates = layout.domain.mesh, covariates_to_dataset(layout.covariates)
+    mesh, region, covariates = layout.domain.mesh, layout.domain.region, covariates_to_dataset(layout.covariates)
     return xr.Dataset(
         {
             "nodes": (("node", "axis"), mesh.nodes),
@@ -23,6 +24,7 @@ def layout_to_dataset(layout: Layout) -> xr.Dataset:
             "points": (("site", "axis"), layout.points),
             "rows": ("site", layout.rows),
             **covariates.data_vars,
+            **({} if region is None else {"boundary": (("segment", "end", "axis"), region.segments)}),
         },
         attrs={
             "settings": layout.settings.model_dump_json(),
@@ -43,6 +45,7 @@ def layout_from_dataset(group: xr.Dataset) -> Layout:
         domain=Domain(
             Projection(centre, tuple(projection["origin"]), projection["scale"]),
             Mesh(group["nodes"].values, group["triangles"].values, float(group.attrs["edge"])),
+            Region(group["boundary"].values) if "boundary" in group else None,
         ),
         rows=np.asarray(group["rows"]),
         points=group["points"].values,

@@ -6,6 +6,7 @@ redraws a whole region of sites, and chooses among known modes while the hyperpa
 """
 
 import math
+from collections.abc import Callable
 from typing import Self
 
 import equinox as eqx
@@ -40,6 +41,8 @@ class WindingMoves(eqx.Module):
 
     @classmethod
     def plan(cls, rng: np.random.Generator, points: Points, margin: Margin, limit: int) -> Self:
+        if not limit:
+            return cls(np.asarray(0), np.zeros((_REGIONS, min(REGION_SITES, len(points))), int))
         seen, odd = np.flatnonzero(margin.observed), oddness(points, margin)
         regions = []
         for seed in rng.choice(len(points), _REGIONS, p=odd / odd.sum()):
@@ -93,10 +96,15 @@ def needed_limit(margin: Margin) -> int:
 
 
 def draw_given_mean(
-    uniforms: Float[Array, " sites"], margin: Margin, limit: Array, mean: Float[Array, " sites"], nugget_sd: Array
+    uniforms: Float[Array, " sites"],
+    margin: Margin,
+    limit: Array,
+    mean: Float[Array, " sites"],
+    nugget_sd: Array,
+    log_copula: Callable[[Float[Array, "options sites"]], Array] = jnp.zeros_like,
 ) -> Windings:
-    """The exact discrete conditional of every site."""
-    turns, _ = _draw_turns(uniforms, (margin.response - mean) / nugget_sd, TURN / nugget_sd, limit)
+    """The exact discrete conditional of every site. `log_copula` is the copula's factor at the angles' scores."""
+    turns, _ = _draw_turns(uniforms, (margin.response - mean) / nugget_sd, TURN / nugget_sd, limit, log_copula)
     return jnp.where(margin.observed, turns, 0)
 
 
@@ -129,10 +137,14 @@ def redraw_region(
 
 
 def _draw_turns(
-    uniforms: Float[Array, " n"], scores: Float[Array, " n"], per_turn: Array, limit: Array
+    uniforms: Float[Array, " n"],
+    scores: Float[Array, " n"],
+    per_turn: Array,
+    limit: Array,
+    log_factor: Callable[[Array], Array] = jnp.zeros_like,
 ) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
     """Draw k within ±limit with weight exp(-(score + k · per_turn)² / 2), and give the log of the weights' sum."""
-    options = _OPTIONS[:, None]
-    log_weights = jnp.where(abs(options) <= limit, -((scores[None, :] + per_turn * options) ** 2) / 2, -jnp.inf)
+    shifted = scores[None, :] + per_turn * _OPTIONS[:, None]
+    log_weights = jnp.where(abs(_OPTIONS[:, None]) <= limit, log_factor(shifted) - shifted**2 / 2, -jnp.inf)
     chosen, log_total = to_category(uniforms, log_weights)
     return chosen - MAX_WINDING, log_total
