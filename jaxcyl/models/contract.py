@@ -1,7 +1,7 @@
 """What a model gives the workflow, so that validation, prediction and saving are written once."""
 
 import abc
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -15,6 +15,7 @@ from jaxcyl.data.columns import Columns
 from jaxcyl.data.observations import Observations
 from jaxcyl.data.table import Table
 from jaxcyl.inference.estimates import Estimates
+from jaxcyl.models.batch import RECOVERY, Batching, Outcome
 from jaxcyl.settings import Settings
 
 
@@ -134,6 +135,13 @@ class Fit(abc.ABC):
         """The fit to keep, given each candidate's held-out scores on a line under its name."""
         return self
 
+    def outcome(self, simulated: "Simulated", metrics: Collection[str]) -> Outcome:
+        """What a study records of a fit to simulated data. Anything that `metrics` does not name may be left out."""
+        if "selection" not in metrics and RECOVERY.isdisjoint(metrics):
+            return Outcome()
+        report = self.report()
+        return Outcome(parameters=report.parameters, truth=simulated.truth, selected=report.selected)
+
     def read_sites(self, sites: pd.DataFrame | Table) -> Observations:
         """New sites from a table with the column names of the fitted data."""
         table = sites if isinstance(sites, Table) else Table(sites, "the table of new sites", self.columns.missing)
@@ -172,3 +180,6 @@ class Model:
     from_groups: Callable[[Mapping[str, xr.Dataset]], Fit]
     check_joint_draws: Callable[[Observations], None] | None = None
     """Refuse, before a fit, new sites that are too many to draw at jointly."""
+    metrics: tuple[str, ...] = ()
+    """The names of its own figures in a study's `Outcome.metrics`, such as `case`."""
+    batching: Batching | None = None
