@@ -6,9 +6,7 @@ import numpy as np
 
 from jaxcyl.inference.chains import Sampler, Trace
 from jaxcyl.inference.diagnostics import Draws
-from jaxcyl.inference.exploration import (
-    retuned,
-)
+from jaxcyl.inference.exploration import retuned
 from jaxcyl.inference.mixture import Mixture
 from jaxcyl.inference.proposal import Proposal
 from jaxcyl.inference.runtime import spread_over_cores

@@ -9,11 +9,10 @@ from scipy.special import logsumexp
 
 from jaxcyl.distributions import WrappedNormal
 from jaxcyl.models import pwc
-from jaxcyl.models.pwc import hyperparameters
+from jaxcyl.models.pwc import hyperparameters, priors
 from jaxcyl.models.pwc.density import wrapped_log_prob
 from jaxcyl.models.pwc.link import Link
-from jaxcyl.models.pwc.priors import calibrate_zeta_rate
-from jaxcyl.models.pwc.settings import RangeEffectPrior
+from jaxcyl.models.pwc.settings import EffectPrior
 
 
 @pytest.mark.parametrize("angle_sd", [0.4, 2.5])
@@ -61,7 +60,7 @@ def test_log_density_is_equations_2_and_9_written_out(point, winds, dense_parts)
         expected += -np.log(7 + np.log(largest_sd)) - np.log(5)
         expected += stats.norm.logpdf(own.log_kappa_slopes[0], 0, np.exp(own.log_zeta2 / 2))
         expected += (
-            stats.weibull_min(0.5, scale=margin.prior.zeta_rate**-2).logpdf(np.exp(own.log_zeta2)) + own.log_zeta2
+            stats.weibull_min(0.5, scale=margin.prior.effects[0].rate**-2).logpdf(np.exp(own.log_zeta2)) + own.log_zeta2
         )
         means.append(
             margin.centre + own.coefficients[0] + own.coefficients[1] * stats.zscore(winds.z_beta) + basis @ own.field
@@ -104,7 +103,7 @@ def test_log_density_in_float32_and_without_covariates(winds, problem_for):
 def test_the_pc_prior_meets_equation_10(terms):
     rng = np.random.default_rng(terms)
     covariates = rng.normal(size=(40, terms))
-    rate = calibrate_zeta_rate(covariates, RangeEffectPrior(bound=3, probability=0.1))
+    rate = priors.calibrate_zeta_rate(covariates, EffectPrior(bound=3, probability=0.1))
     zeta2 = rate**-2 * rng.weibull(0.5, 100_000)
     effects = covariates @ (np.sqrt(zeta2) * rng.normal(size=(terms, 100_000)))
     assert np.mean(abs(effects).max(axis=0) > 3) == pytest.approx(0.1, abs=0.004)
@@ -113,7 +112,9 @@ def test_the_pc_prior_meets_equation_10(terms):
 @pytest.mark.parametrize("terms", [1, 2, 3])
 def test_the_samplers_coordinates_carry_the_pc_prior(point, terms):
     margin = point[0].data().value
-    rate, rng = margin.prior.zeta_rate, np.random.default_rng(0)
+    rate, rng = margin.prior.effects[0].rate, np.random.default_rng(0)
+    effect = priors.EffectPrior(rate, terms)
+    margin = eqx.tree_at(lambda margin: margin.prior.effects[0], margin, effect)
     radii, axis = np.linspace(1e-4, 9 ** (1 / terms), 4000), np.ones(terms) / np.sqrt(terms)
     hyper = jax.vmap(
         lambda radius: hyperparameters.unpack(jax.numpy.append(np.array([-2, 2, 0, 0.0]), radius * axis), margin)
@@ -125,7 +126,7 @@ def test_the_samplers_coordinates_carry_the_pc_prior(point, terms):
     )
     slopes = rng.exponential(1 / rate, (20_000, 1)) * rng.normal(size=(20_000, terms))
     assert stats.kstest(np.linalg.norm(slopes, axis=1), lambda r: np.interp(r, lengths, cdf / cdf[-1])).pvalue > 1e-3
-    log_zeta2 = jax.vmap(hyperparameters.draw_log_zeta2, (0, 0, None))(rng.random(20_000), slopes, margin.prior)
+    log_zeta2 = jax.vmap(hyperparameters.draw_log_zeta2, (0, 0, None))(rng.random(20_000), slopes, effect)
     assert stats.kstest(np.exp(log_zeta2 / 2), stats.expon(scale=1 / rate).cdf).pvalue > 1e-3
     one = jax.tree.map(lambda leaf: np.asarray(leaf[1000]), hyper)
     assert_allclose(hyperparameters.pack(one, margin)[4:], radii[1000] * axis)

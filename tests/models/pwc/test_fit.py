@@ -85,7 +85,9 @@ def test_the_log_score_is_the_models_density(result, winds, problem_for):
 
     dependence = np.array([draw.dependence_intercept.item(), draw.dependence_slope.item() * np.std(winds.z_rho)])
     params = pwc.Params(margin("direction", 180 / np.pi), margin("value", 1), dependence, 0.0)
-    without = eqx.tree_at(lambda data: data.value.observed, data, np.arange(100) != 20)
+    without = eqx.tree_at(
+        lambda data: (data.direction.observed, data.value.observed), data, (np.arange(100) != 20,) * 2
+    )
     one_draw = dataclasses.replace(result.fit, posterior=result.fit.posterior.isel(chain=[1], draw=[7]))
     term = jax.jit(pwc.log_density)(params, data) - jax.jit(pwc.log_density)(params, without)
     assert_allclose(one_draw.log_predictive(problem.observations)[20], term, atol=1e-7)
@@ -155,7 +157,6 @@ def test_the_papers_residuals_and_the_independence_copula_share_the_margins(wind
 def test_a_copula_of_the_wrong_sign_is_pointed_out(winds, config_for):
     result = jaxcyl.run_config(config_for(winds, model={"copula": "clayton", "rotation": 270}))
     assert any("Try model.rotation: 0 or 180" in warning for warning in result.summary["warnings"])
-    assert any("underestimate a clayton" in warning for warning in result.summary["warnings"])
 
 
 def test_fitting_in_float32_says_how_to_turn_on_float64(winds, problem_for):

@@ -12,7 +12,7 @@ from jaxcyl.models.pwc import integrated, margin_sweep
 from jaxcyl.models.pwc.hyperparameters import Hyperparameters, pack
 from jaxcyl.models.pwc.windings import Modes, WindingMoves
 
-HYPER = Hyperparameters(*map(np.array, (-2.5, 2.0, -2.2, -1.0, [0.4])))
+HYPER = Hyperparameters(*map(np.array, (-2.5, 2.0, -2.2, -1.0, [0.4], [])))
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +41,7 @@ def test_latent_draws_have_the_dense_conditional(case):
 
     def draw(noise):
         parts = integrated.draw_latent(noise[:, None], data.geometry, data.value, covariance, known, HYPER.log_xi2)
-        return jax.numpy.concatenate(parts)
+        return jax.numpy.concatenate(parts)[:, 0]
 
     zero, gain = np.zeros(2 + len(known.white)), latent @ loading.T @ np.linalg.inv(dense)
     root = jax.jacfwd(draw)(zero)

@@ -49,7 +49,7 @@ def scattered(winds, problem_for, dense_parts):
 def test_the_whole_sweep_agrees_with_enumeration_and_importance_sampling(scattered):
     problem, data, log_likelihoods = scattered
     rng, count, margin = np.random.default_rng(0), 8000, data.direction
-    zeta = rng.exponential(1 / margin.prior.zeta_rate, count)
+    zeta = rng.exponential(1 / margin.prior.effects[0].rate, count)
     variances = [np.log(stats.invgamma(3, scale=scale).rvs(count, rng)) for scale in (1.0, 0.3)]
     prior = np.column_stack(
         [rng.uniform(-4, -2, count), rng.uniform(1, 2.5, count), *variances, zeta * rng.normal(size=count)]
@@ -73,10 +73,10 @@ def test_the_whole_sweep_agrees_with_enumeration_and_importance_sampling(scatter
 
 def test_the_search_finds_the_likeliest_unwrappings(scattered):
     problem, data, log_likelihoods = scattered
-    hyper, margin = Hyperparameters(-3.0, 1.5, -1.0, -2.0, np.array([0.2])), data.direction
+    hyper, margin = Hyperparameters(-3.0, 1.5, -1.0, -2.0, np.array([0.2]), np.zeros(0)), data.direction
     search = ModeSearch(data.geometry, margin, problem.layout.points, 1)
     found = search.likeliest(pack(hyper, margin)[None], np.zeros((1, 100), int), None)[:, margin.observed]
-    assert found[:5].tolist() == LATTICE[np.argsort(-log_likelihoods(*hyper))[:5]].tolist()
+    assert found[:5].tolist() == LATTICE[np.argsort(-log_likelihoods(*hyper[:5]))[:5]].tolist()
 
 
 def test_a_region_move_leaves_its_target_invariant():
