@@ -128,7 +128,7 @@ class Observations:
 
     def refuse_responses_as_covariates(self, keys: Mapping[str, str]) -> None:
         """`keys` gives the setting that asks for each covariate."""
-        for name in {self.columns.direction, self.columns.value} & set(keys):
+        for name in (name for name in keys if name in (self.columns.direction, self.columns.value)):
             raise InputError(f"{keys[name]}: '{name}' is a response, so it cannot be a covariate. Remove it.")
 
     def covariates(self, keys: Mapping[str, str], categorical: Collection[str] | None = None) -> pd.DataFrame:

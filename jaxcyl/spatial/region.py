@@ -50,7 +50,7 @@ class Region:
     def _outline(self) -> KDTree:
         lengths = np.linalg.norm(self.segments[:, 1] - self.segments[:, 0], axis=1)
         counts = np.ceil(lengths / _RESOLUTION).astype(int)
-        pieces = [np.linspace(*ends, count, endpoint=False) for ends, count in zip(self.segments, counts, strict=True)]
+        pieces = [np.linspace(a, b, count, endpoint=False) for (a, b), count in zip(self.segments, counts, strict=True)]
         return KDTree(np.concatenate(pieces))
 
 

@@ -41,7 +41,7 @@ class Curves(NamedTuple):
     @classmethod
     def of(cls, link: Link, residuals: Residuals, paired: Bool[np.ndarray, " sites"]) -> "Curves":
         axis = np.array(_GAUSSIAN_AXIS if link.family == "gaussian" else _ARCHIMEDEAN_AXIS)
-        predictors = axis[0] + axis[1] * np.sinh(np.linspace(*axis[2:], _KNOTS))
+        predictors = axis[0] + axis[1] * np.sinh(np.linspace(axis[2], axis[3], _KNOTS))
         spline = CubicSpline(np.arange(_KNOTS), tabulate(link, residuals, paired, predictors), axis=1)
         return cls(spline.c.transpose(0, 2, 1).reshape(4, -1), axis)
 

@@ -1,6 +1,6 @@
 """A fitted PWC model."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Self
@@ -14,12 +14,12 @@ from scipy.special import logsumexp
 from jaxcyl.arrays import Key
 from jaxcyl.data.columns import Columns
 from jaxcyl.data.observations import Observations
-from jaxcyl.models import contract
+from jaxcyl.models import batch, contract
 from jaxcyl.models.pwc.choice import Choice
 from jaxcyl.models.pwc.groups import Groups
 from jaxcyl.models.pwc.layout import Layout
 from jaxcyl.models.pwc.predictor import Predictor
-from jaxcyl.models.pwc.reporting import make_report
+from jaxcyl.models.pwc.reporting import estimates_of, make_report, turns_of
 from jaxcyl.models.pwc.storage import layout_from_dataset, layout_to_dataset
 
 _GROUPS = ("posterior", "sample_stats", "log_likelihood", "observed_data", "residuals")
@@ -47,7 +47,7 @@ class Fit(contract.Fit):
     def from_groups(cls, groups: Mapping[str, xr.Dataset]) -> Self:
         layout = layout_from_dataset(groups["layout"])
         choice = Choice(layout, groups["choice"]) if "choice" in groups else None
-        return cls(layout, *(groups[name] for name in _GROUPS), choice=choice)
+        return cls(layout, **{name: groups[name] for name in _GROUPS}, choice=choice)
 
     def to_groups(self) -> dict[str, xr.Dataset]:
         groups = {name: getattr(self, name) for name in _GROUPS} | {"layout": layout_to_dataset(self.layout)}
@@ -63,6 +63,14 @@ class Fit(contract.Fit):
 
     def report(self) -> contract.Report:
         return make_report(self.layout, self._groups, self.residuals, self.choice)
+
+    def outcome(self, simulated: contract.Simulated, metrics: Collection[str]) -> batch.Outcome:
+        """Without a report, whose diagnostics of the fields can take longer than a first look does."""
+        parameters = {} if batch.RECOVERY.isdisjoint(metrics) else estimates_of(self.layout, self.posterior, False)
+        selected = {} if self.choice is None else self.choice.selected
+        return batch.Outcome(
+            parameters=parameters, truth=simulated.truth, turns=turns_of(self.layout), selected=selected
+        )
 
     def candidates(self) -> Iterator[tuple[str, "Fit"]]:
         if self.choice is not None:

@@ -1,6 +1,6 @@
 """A fit's draws, gathered into the groups of ArviZ's layout."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +52,7 @@ class Margins(NamedTuple):
 
 
 def margins_posterior(layout: Layout, data: Data, stages: Mapping[str, Samples]) -> xr.Dataset:
-    named: dict[str, object] = {}
+    named: dict[Hashable, object] = {}
     for name, margin in data.margins.items():
         trace = stages[name].trace
         named |= name_margin(name, trace, margin.centre, layout).data_vars
@@ -87,7 +87,7 @@ def log_likelihood_group(posterior: xr.Dataset, rows: np.ndarray, pointwise: Poi
 
 def row_groups(
     layout: Layout, rows: Observations, data: Data, left_out: Residuals, direction: Samples
-) -> list[xr.Dataset]:
+) -> tuple[xr.Dataset, xr.Dataset]:
     """The fitted rows' responses, and their residuals. What a row's missing response would give is NaN."""
     has_direction = np.where(data.direction.observed, 1, np.nan)
     observed = {"direction": layout.columns.direction_format.from_radians(rows.direction)}
@@ -99,8 +99,9 @@ def row_groups(
         residuals["value_residual"] = np.where(data.value.observed, left_out.value, np.nan)
         residuals["attenuation"] = np.where(data.paired, left_out.attenuation, np.nan)
     residuals["winding_probability"] = has_direction * np.mean(direction.trace["windings"] != 0, axis=(0, 1))
-    train = data.fitted
-    return [
-        xr.Dataset({name: ("row", column[train]) for name, column in table.items()}, coords={"row": layout.rows[train]})
-        for table in (observed, residuals)
-    ]
+
+    def group(table: dict[str, np.ndarray]) -> xr.Dataset:
+        columns = {name: ("row", column[data.fitted]) for name, column in table.items()}
+        return xr.Dataset(columns, coords={"row": layout.rows[data.fitted]})
+
+    return group(observed), group(residuals)

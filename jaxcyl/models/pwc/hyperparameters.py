@@ -99,7 +99,8 @@ def log_prior(hyper: Hyperparameters, margin: Margin, blunt: bool = False) -> Sc
 def with_zetas(uniforms: Float[Array, "2"], hyper: Hyperparameters, margin: Margin) -> dict[str, Array]:
     """What a trace holds of the hyperparameters: themselves, and a draw of each log ζ² given its slopes."""
     each = zip(ZETAS, uniforms, hyper.slopes, margin.prior.effects, strict=True)
-    return hyper._asdict() | {name: draw_log_zeta2(*own, effect) for name, *own, effect in each if effect.terms}
+    drawn = {name: draw_log_zeta2(uniform, slopes, effect) for name, uniform, slopes, effect in each if effect.terms}
+    return hyper._asdict() | drawn
 
 
 def draw_log_zeta2(uniform: Scalar, slopes: Float[Array, " terms"], effect: EffectPrior) -> Scalar:

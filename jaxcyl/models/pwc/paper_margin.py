@@ -57,7 +57,8 @@ def paper_margin_sampler(
     variance, terms = residual_variance(margin, turns), sum(effect.terms for effect in effects)
 
     def start() -> _State:
-        hyper = hyperparameters.guess(margin, variance, *rng.uniform(0.15, 0.5, 2), 0.1 * rng.normal(size=terms))
+        field_range, nugget_share = rng.uniform(0.15, 0.5, 2)
+        hyper = hyperparameters.guess(margin, variance, field_range, nugget_share, 0.1 * rng.normal(size=terms))
         latent = np.zeros(margin.design.shape[1]), np.zeros(len(geometry.spde.mass))
         walk = AdaptiveWalk(_FIRST_STEP * np.eye(2 + terms), np.zeros(()))
         zetas = tuple(-2 * np.log(effect.rate) for effect in effects), (AdaptiveWalk(np.eye(1), np.zeros(())),) * 2

@@ -68,7 +68,8 @@ class Problem:
         layout, prior = self.layout, getattr(self.layout.settings.priors, name)
         response = self.observations.direction if name == "direction" else np.log(self.observations.value)
         observed, given = train & ~np.isnan(response), prior.intercept_mean
-        self.check_training_rows(int(observed.sum()), "train")
+        if observed.sum() < train.sum():
+            self.check_training_rows(int(observed.sum()), "validate.folds")
         if name == "direction":
             to_radians = layout.columns.direction_format.to_radians
             centre = np.angle(mean_resultant(response[observed])) if given is None else to_radians(np.asarray(given))

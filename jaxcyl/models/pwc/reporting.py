@@ -22,11 +22,19 @@ _WEAK_ATTENUATION, _FAITHFUL_ATTENUATION = 0.35, 0.95
 _SHARE_OF_DRAWS, _SHARE_OF_WIDTH = 0.1, 0.02
 
 
+def turns_of(layout: Layout) -> dict[str, float]:
+    return {"direction_intercept": layout.columns.direction_format.turn}
+
+
+def estimates_of(layout: Layout, posterior: xr.Dataset, from_chains: bool) -> Estimates:
+    return summarise(posterior.drop_vars([f"{name}_field" for name in layout.margins]), turns_of(layout), from_chains)
+
+
 def make_report(layout: Layout, groups: Groups, residuals: xr.Dataset, choice: Choice | None) -> Report:
     (posterior, sample_stats, log_likelihood), fields = groups, [f"{name}_field" for name in layout.margins]
     stats, mesh, projection = sample_stats.attrs, layout.domain.mesh, layout.domain.projection
-    method, turns = stats.get("method", "two_stage"), {"direction_intercept": layout.columns.direction_format.turn}
-    parameters = summarise(posterior.drop_vars(fields), turns, from_chains=method != "laplace")
+    method = stats.get("method", "two_stage")
+    parameters = estimates_of(layout, posterior, from_chains=method != "laplace")
     diagnostics: dict[str, Any] = {"converged": bool(stats["converged"])}
     if method != "laplace":
         field_mixing = plain_mixing(np.concatenate([posterior[name].values for name in fields], axis=2))
