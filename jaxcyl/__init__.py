@@ -11,17 +11,19 @@ from jaxcyl.errors import InputError
 
 if TYPE_CHECKING:
     from jaxcyl.data.observations import Observations
-    from jaxcyl.workflow.result import Result, load
-    from jaxcyl.workflow.runner import run_config
+    from jaxcyl.workflow.entry import load, run_config
+    from jaxcyl.workflow.result import Result
+    from jaxcyl.workflow.study.result import Study
 
-__all__ = ["InputError", "Observations", "Result", "__version__", "load", "run_config"]
+__all__ = ["InputError", "Observations", "Result", "Study", "__version__", "load", "run_config"]
 
 # These import JAX, which `jaxcyl --help` should not wait for.
 _LAZY = {
     "Observations": "data.observations",
     "Result": "workflow.result",
-    "load": "workflow.result",
-    "run_config": "workflow.runner",
+    "Study": "workflow.study.result",
+    "load": "workflow.entry",
+    "run_config": "workflow.entry",
 }
 
 

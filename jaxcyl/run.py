@@ -50,7 +50,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jaxcyl",
         description="Fit, validate and predict with spatial directional and copula models.",
-        epilog="Exit codes: 0 done; 2 bad configuration or data; 3 written but not converged; 1 anything else.",
+        epilog="Exit codes: 0 done; 2 bad configuration or data; 3 written, but a fit did not converge or a "
+        "replicate failed; 1 anything else.",
     )
     parser.add_argument("config", nargs="?", metavar="CONFIG", help="a YAML configuration")
     parser.add_argument(
@@ -79,25 +80,21 @@ def _run(options: argparse.Namespace) -> int:
 
     given = read_config(options.config, options.overrides)
 
-    from jaxcyl.workflow import console, machine, runner
-    from jaxcyl.workflow.config import Config
-    from jaxcyl.workflow.job import Job, check_data
+    from jaxcyl.workflow import console, entry, machine
+    from jaxcyl.workflow.study.result import Study
+    from jaxcyl.workflow.study.terminal import print_study
 
-    if options.check and given.get("data") and given.get("model") is None and given.get("load") is None:
-        console.print_check(*check_data(given))
+    if options.check:
+        console.print_check(*entry.check_given(given, options.overwrite))
         return DONE
     machine.use_compilation_cache()
-    config = Config.parse(given)
-    with machine.running_on(config.device):
-        if options.check:
-            console.print_check(*runner.check(config, options.overwrite))
-            return DONE
-        job = Job.plan(config, options.overwrite)
-        with console.progress_bars(enabled=not options.quiet) as progress:
-            result = runner.run(job, progress)
+    result = entry.run_given(given, options.overwrite, progress=not options.quiet)
     console.print_warnings(result.summary["warnings"])
     if not options.quiet:
-        console.print_summary(result.summary, config.output)
+        if isinstance(result, Study):
+            print_study(result)
+        else:
+            console.print_summary(result.summary, result.config["output"])
     return DONE if result.converged else NOT_CONVERGED
 
 

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import cache
 from types import ModuleType
 from typing import Any
@@ -28,6 +28,7 @@ Progress = Callable[[str, int, int], None]
 _COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_multi_thread_eigen": False}
 _IMPORT_LOCK = threading.Lock()
+_CORES: ContextVar[int | None] = ContextVar("cores", default=None)
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
@@ -85,11 +86,24 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def available_cores() -> int:
+    return _CORES.get() or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+
+
+@contextmanager
+def using_cores(count: int) -> Iterator[None]:
+    """Leave the other cores to the fits that run beside this one."""
+    token = _CORES.set(count)
+    try:
+        yield
+    finally:
+        _CORES.reset(token)
+
+
 @contextmanager
 def spread_over_cores(threads: int | None = None) -> Iterator[ParallelMap]:
     """Give a `map` with one thread per core and one BLAS thread in each."""
     x64, device = jax.enable_x64.value, jax.default_device.value
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 
     def parallel_map(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         def call(item: Any) -> Any:
@@ -101,7 +115,7 @@ def spread_over_cores(threads: int | None = None) -> Iterator[ParallelMap]:
         return list(pool.map(lambda item: context.copy().run(call, item), items))
 
     with one_blas_thread():
-        pool = ThreadPoolExecutor(threads or cores)
+        pool = ThreadPoolExecutor(threads or available_cores())
         try:
             yield parallel_map
         finally:

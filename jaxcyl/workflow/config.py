@@ -73,7 +73,7 @@ class PredictSection(Settings):
 Section = dict[str, Any] | None
 
 
-class _Outline(Settings):
+class Outline(Settings):
     seed: int = Field(0, ge=0, lt=2**63)
     output: Path | None = None
     device: Device = "auto"
@@ -84,6 +84,7 @@ class _Outline(Settings):
     sampler: Section = None
     validation: Section = Field(None, alias="validate")
     predict: Section = None
+    study: Section = None
 
     @field_validator("output", mode="before")
     @classmethod
@@ -108,7 +109,7 @@ class Config:
 
     @classmethod
     def parse(cls, given: dict[str, Any]) -> Self:
-        outline = parse_settings(_Outline, given)
+        outline = parse_settings(Outline, given)
         if outline.model is None and outline.load is None:
             raise InputError("model is missing. Add `model: {name: pwc}`, or `load` to predict from a saved result.")
         sections: dict[str, Any] = dict.fromkeys(("simulate", "data", "model", "sampler"))
@@ -137,7 +138,7 @@ class Config:
         return json.loads(json.dumps(plain, default=str))
 
 
-def _model_sections(outline: _Outline) -> dict[str, Any]:
+def _model_sections(outline: Outline) -> dict[str, Any]:
     given = outline.model or {}
     if "name" not in given:
         raise InputError("model.name is missing. Add it, such as `name: pwc`.")

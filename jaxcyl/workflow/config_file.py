@@ -136,24 +136,42 @@ def _copied(mapping: Mapping[str, Any]) -> dict[str, Any]:
 
 def _apply(config: dict[str, Any], override: str) -> None:
     path, equals, text = override.partition("=")
-    *parents, last = keys = path.strip().split(".")
+    keys = path.strip().split(".")
     if not equals or not all(keys):
         raise InputError(f"Cannot read the override '{override}'. Write key.path=value, such as sampler.chains=2.")
     if len(keys) > MAX_YAML_DEPTH:
         raise InputError(f"The override '{override[:40]}...' is nested more than {MAX_YAML_DEPTH} deep. Shorten it.")
-    section = config
-    for key in parents:
+    _set(config, keys, _parse(text, f"The override '{override}'"), f"the override '{override}'")
+
+
+def with_changes(config: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy with these values at their dotted keys."""
+    changed = _copied(config)
+    for key, value in _copied(changes).items():
+        _set(changed, key.split("."), value, key)
+    return changed
+
+
+def _set(section: dict[str, Any], keys: Sequence[str], value: object, where: str) -> None:
+    for key in keys[:-1]:
         if section.get(key) is None:
             section[key] = {}
         if not isinstance(section := section[key], dict):
-            raise InputError(f"In the override '{override}', '{key}' holds one value and no keys. Set it directly.")
-    section[last] = _parse(text, f"The override '{override}'")
+            raise InputError(f"In {where}, '{key}' holds one value and no keys. Set it directly.")
+    section[keys[-1]] = value
 
 
-def _resolve_paths(config: dict[str, Any], folder: Path) -> None:
-    for *parents, last in (key.split(".") for key in _INPUT_PATHS):
-        section: Any = config
-        for parent in parents:
-            section = section.get(parent) if isinstance(section, dict) else None
-        if isinstance(section, dict) and isinstance(section.get(last), str | os.PathLike):
-            section[last] = (folder / Path(section[last]).expanduser()).resolve()
+def _resolve_paths(section: dict[str, Any], folder: Path, prefix: str = "") -> None:
+    """Also in a study's grid, where a key follows the names of an axis and a level, and may have a list of values."""
+
+    def resolved(value: object) -> object:
+        return (folder / Path(value).expanduser()).resolve() if isinstance(value, str | os.PathLike) else value
+
+    for name, value in section.items():
+        key = f"{prefix}{name}"
+        if isinstance(value, dict):
+            _resolve_paths(value, folder, f"{key}.")
+        elif key in _INPUT_PATHS:
+            section[name] = resolved(value)
+        elif key.startswith("study.grid.") and key.endswith(tuple(f".{each}" for each in _INPUT_PATHS)):
+            section[name] = list(map(resolved, value)) if isinstance(value, list) else resolved(value)

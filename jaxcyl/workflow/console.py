@@ -2,6 +2,7 @@
 
 import sys
 import textwrap
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,7 +20,7 @@ _FORMATS = {"estimate": ".4g", "sd": ".3g", "lower": ".4g", "upper": ".4g", "tru
 
 @contextmanager
 def progress_bars(enabled: bool) -> Iterator[Progress]:
-    """Bars on a terminal; in a log file, a line as each stage starts and at each half of it."""
+    """Bars on a terminal; in a log file, a line as each stage starts, at each half of it, and once a minute."""
     console = Console(stderr=True)
     if not enabled:
         yield no_progress
@@ -43,9 +44,11 @@ def progress_bars(enabled: bool) -> Iterator[Progress]:
 class _ProgressLines:
     def __init__(self) -> None:
         self._next: dict[str, float] = {}
+        self._written_at = time.monotonic()
 
     def __call__(self, stage: str, done: int, total: int) -> None:
-        if done >= self._next.get(stage, 0):
+        if done >= self._next.get(stage, 0) or time.monotonic() - self._written_at > 60:
+            self._written_at = time.monotonic()
             sys.stderr.write(f"{stage}: {done}/{total}\n")
             self._next[stage] = min(done + total / 2, total) if done < total else done + total / 2
 
@@ -85,10 +88,15 @@ def _table(parameters: Mapping[str, Mapping[str, float | None]]) -> str:
     lines = [["parameter", *keys]]
     for name, line in parameters.items():
         lines.append([name, *("" if line.get(key) is None else format(line[key], _FORMATS[key]) for key in keys)])
-    first, *others = (max(map(len, column)) for column in zip(*lines, strict=True))
+    return aligned(lines, 1)
+
+
+def aligned(lines: Sequence[Sequence[str]], labels: int) -> str:
+    """Columns side by side: so many of labels to the left, and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(
-        "  ".join([name.ljust(first), *(cell.rjust(width) for cell, width in zip(cells, others, strict=True))])
-        for name, *cells in lines
+        "  ".join((cell.ljust if place < labels else cell.rjust)(widths[place]) for place, cell in enumerate(line))
+        for line in lines
     )
 
 

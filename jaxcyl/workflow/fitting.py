@@ -3,17 +3,19 @@
 import pandas as pd
 
 from jaxcyl.inference.runtime import Progress
-from jaxcyl.models.contract import Problem
+from jaxcyl.models.contract import Fit, Problem
 from jaxcyl.workflow.checkpoint import Checkpoint
 from jaxcyl.workflow.folder import FORMAT
 from jaxcyl.workflow.job import Job, random_key
 from jaxcyl.workflow.packing import pack_groups, unpack_groups
 from jaxcyl.workflow.result import Result
-from jaxcyl.workflow.validation import cross_validate
+from jaxcyl.workflow.validation import Validation, cross_validate
 
 
-def fit_and_validate(job: Job, problem: Problem, checkpoint: Checkpoint, progress: Progress) -> Result:
-    config, rows = job.config, problem.observations
+def fit_with_folds(
+    job: Job, problem: Problem, checkpoint: Checkpoint, progress: Progress
+) -> tuple[Fit, Validation | None]:
+    config = job.config
     fit = checkpoint.step(
         "fit",
         lambda: config.kind.fit(random_key(config, "fit"), problem, config.sampler, progress=progress),
@@ -24,6 +26,12 @@ def fit_and_validate(job: Job, problem: Problem, checkpoint: Checkpoint, progres
     if job.folds is not None:
         held_out = cross_validate(random_key(config, "validate"), config, problem, job.folds, fit, progress, checkpoint)
         fit = fit.ranked_by(held_out.by_candidate)
+    return fit, held_out
+
+
+def fit_and_validate(job: Job, problem: Problem, checkpoint: Checkpoint, progress: Progress) -> Result:
+    config, rows = job.config, problem.observations
+    fit, held_out = fit_with_folds(job, problem, checkpoint, progress)
     report = fit.report()
     warnings, diagnostics, validation = job.fit_warnings + report.warnings, dict(report.diagnostics), None
     tables: dict[str, pd.DataFrame] = {} if report.residuals is None else {"residuals": report.residuals}

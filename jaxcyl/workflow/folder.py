@@ -5,20 +5,26 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
+import yaml
 from pydantic import ValidationError
 
 from jaxcyl.errors import InputError
 from jaxcyl.workflow import staging
 from jaxcyl.workflow.lock import locked
+from jaxcyl.workflow.tables import write_table
 
 FORMAT = 1
 TABLES = ("validation", "validation_sites", "predictions", "predictive_draws", "residuals", "simulated")
+STUDY_TABLES = ("table", "replicates")
+_STUDY_FILES = [f"{name}.csv" for name in STUDY_TABLES]
 _FILES = (*(f"{name}.csv" for name in TABLES), "config.yaml", "fit.nc", staging.SUMMARY)
 
 
@@ -28,14 +34,22 @@ def model_tables(summary: Mapping[str, Any]) -> list[str]:
 
 
 def _is_ours(name: str) -> bool:
-    return name in _FILES or bool(re.fullmatch(r"fit_\w+\.csv", name))
+    return name in (*_FILES, *_STUDY_FILES) or bool(re.fullmatch(r"fit_\w+\.csv", name))
+
+
+def earlier_summary(folder: Path) -> dict[str, Any]:
+    """Empty if the folder has none that can be read."""
+    try:
+        return dict(json.loads(staging.current(folder, staging.SUMMARY).read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
 
 
 def _earlier_tables(folder: Path) -> list[str]:
+    summary = earlier_summary(folder)
     try:
-        summary = json.loads(staging.current(folder, staging.SUMMARY).read_bytes())
-        return [f"{name}.csv" for name in model_tables(summary)]
-    except (OSError, ValueError, TypeError, AttributeError):
+        return _STUDY_FILES if "study" in summary else [f"{name}.csv" for name in model_tables(summary)]
+    except TypeError:
         return []
 
 
@@ -57,9 +71,9 @@ def check_output(folder: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> 
 
 
 @contextmanager
-def holding(folder: Path) -> Iterator[None]:
+def holding(folder: Path, patience: float = 0) -> Iterator[None]:
     """Keep other runs out of the folder, and first finish the write that a killed one left."""
-    with locked(folder):
+    with locked(folder, patience):
         staging.finish(folder, _is_ours)
         yield
 
@@ -67,12 +81,27 @@ def holding(folder: Path) -> Iterator[None]:
 def write_files(folder: Path, writers: staging.Writers, overwrite: bool) -> None:
     """Replace the result in one step, while `holding` the folder. Other files stay."""
     check_output(folder, overwrite)
+    refuse_strangers(folder, writers)
+    staging.stage(folder, writers, (*_earlier_tables(folder), *_FILES))
+    staging.finish(folder, _is_ours)
+
+
+def refuse_strangers(folder: Path, names: Iterable[str]) -> None:
+    """Refuse to write these files where the user has one of the same name."""
     owned = (*_earlier_tables(folder), *_FILES)
-    for name in dict.fromkeys((*writers, *owned)):
+    for name in dict.fromkeys((*names, *owned)):
         if (folder / name).is_dir() or (name not in owned and (folder / name).exists()):
             raise InputError(f"output: {folder} has a {name} that is not part of a result. Move it away.")
-    staging.stage(folder, writers, owned)
-    staging.finish(folder, _is_ours)
+
+
+def writers_of(
+    tables: Mapping[str, pd.DataFrame], config: Mapping[str, Any], summary: Mapping[str, Any]
+) -> dict[str, Callable[[Path], object]]:
+    return {
+        **{f"{name}.csv": partial(write_table, table) for name, table in tables.items()},
+        "config.yaml": lambda path: path.write_text(yaml.safe_dump(config, sort_keys=False), "utf-8"),
+        staging.SUMMARY: lambda path: path.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n"),
+    }
 
 
 def strict_json(value: Any) -> Any:
@@ -102,6 +131,8 @@ def damaged(folder: Path, error: Exception) -> InputError:
 def read_fit(folder: Path) -> tuple[dict[str, xr.Dataset], dict[str, Any], dict[str, Any]]:
     """The groups, the summary and the configuration."""
     path = staging.current(folder, "fit.nc")
+    if "study" in earlier_summary(folder):
+        raise InputError(f"load: {folder} holds a study, which keeps no fit to predict from. Give the folder of a fit.")
     if not path.is_file():
         raise InputError(f"load: {folder} has no fit.nc. Give the folder that an earlier run wrote as its output.")
     try:
@@ -112,4 +143,10 @@ def read_fit(folder: Path) -> tuple[dict[str, xr.Dataset], dict[str, Any], dict[
                 return groups, json.loads(tree.attrs["summary"]), json.loads(tree.attrs["config"])
     except (OSError, KeyError, TypeError, ValueError) as error:
         raise damaged(folder, error) from None
-    raise InputError(f"load: {folder} has result format {found}, but this jaxcyl reads up to {FORMAT}. Upgrade jaxcyl.")
+    raise too_new(folder, found)
+
+
+def too_new(folder: Path, found: int) -> InputError:
+    return InputError(
+        f"load: {folder} has result format {found}, but this jaxcyl reads up to {FORMAT}. Upgrade jaxcyl."
+    )

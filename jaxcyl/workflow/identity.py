@@ -19,19 +19,23 @@ _MOST_NAMED = 5
 
 def identity_of(job: Job) -> dict[str, Any]:
     """Plain values, under the names that a message gives them."""
-    identity = dict(_settings(job.config.as_mapping()))
+    identity = dict(flat_settings(job.config.as_mapping()))
     if job.simulated is None and not isinstance(job.source, Result):
         frame = job.source.observations.table.frame
         identity["the number of rows"] = len(frame)
         for name, column in frame.items():
             key = f"{_COLUMN} '{name}'"
             identity[key] = identity.get(key, "") + _digest(column)
-    for key, table in job.model_tables.items():
-        identity[key] = hashlib.sha256(
-            "".join(_digest(column) for _, column in table.frame.items()).encode()
-        ).hexdigest()
     libraries = {f"the version of {name}": version for name, version in versions().items()}
-    return identity | libraries | {"the device": current_platform()}
+    return identity | table_digests(job) | libraries | {"the device": current_platform()}
+
+
+def table_digests(job: Job) -> dict[str, str]:
+    """The content of each table that the model's settings name, by its key."""
+    return {
+        key: hashlib.sha256("".join(_digest(column) for _, column in table.frame.items()).encode()).hexdigest()
+        for key, table in job.model_tables.items()
+    }
 
 
 def changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
@@ -44,10 +48,10 @@ def changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
     return "; ".join(found[:_MOST_NAMED]) + f"; and {len(found) - _MOST_NAMED} more" * (len(found) > _MOST_NAMED)
 
 
-def _settings(section: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def flat_settings(section: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, value in section.items():
         if (key := prefix + name) not in _FREE_TO_CHANGE:
-            yield from _settings(value, f"{key}.") if isinstance(value, dict) else [(key, value)]
+            yield from flat_settings(value, f"{key}.") if isinstance(value, dict) else [(key, value)]
 
 
 def _digest(column: pd.Series) -> str:

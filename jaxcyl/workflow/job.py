@@ -23,7 +23,7 @@ from jaxcyl.workflow.folder import check_output
 from jaxcyl.workflow.folds import assign_folds
 from jaxcyl.workflow.reading.request import Reading, Request
 from jaxcyl.workflow.reading.sources import describe_rows, read_observations
-from jaxcyl.workflow.result import Result, load
+from jaxcyl.workflow.result import Result, load_result
 from jaxcyl.workflow.tables import files_of, read_table
 
 _STREAMS = ("simulate", "fit", "validate", "predict")
@@ -32,8 +32,12 @@ _BYTES_PER_DRAW_LINE = 100
 
 
 def random_key(config: Config, stream: str) -> Key:
+    return stream_key(config.seed, stream)
+
+
+def stream_key(seed: int | jax.Array, stream: str) -> Key:
     """Each step has its own stream, so adding validation or prediction leaves the fit as it is."""
-    return jax.random.fold_in(jax.random.key(config.seed), _STREAMS.index(stream))
+    return jax.random.fold_in(jax.random.key(seed), _STREAMS.index(stream))
 
 
 @dataclass(frozen=True)
@@ -54,8 +58,11 @@ class Job:
     """Those that the model's settings name, by key."""
 
     @classmethod
-    def plan(cls, config: Config, overwrite: bool, placeholders: bool = False) -> Self:
-        """Only simulation compiles anything, and with `placeholders` made-up responses stand in for it."""
+    def plan(cls, config: Config, overwrite: bool, placeholders: bool = False, checked: bool = False) -> Self:
+        """Only simulation compiles anything, and with `placeholders` made-up responses stand in for it.
+
+        They are tried before a simulation too, unless the configuration has been `checked` that way.
+        """
         started = time.perf_counter()
         named = dict(tables_named(config.model, "model")) if config.model else {}
         if config.output is not None:
@@ -70,7 +77,7 @@ class Job:
         assert config.data is not None
         if check_run := getattr(config.model, "check_run", None):
             check_run(config.sampler, validated=config.validate.folds is not None)
-        if config.simulate is not None and not placeholders:
+        if config.simulate is not None and not (placeholders or checked):
             cls.plan(config, overwrite, placeholders=True)
         simulated = None
         if config.simulate is not None:
@@ -166,7 +173,7 @@ def _load_for(config: Config, folder: Path) -> Result:
         raise InputError("load predicts from a saved result. Add predict.path or predict.grid.")
     if config.validate.folds is not None:
         raise InputError("validate.folds needs new fits, but load uses a saved one. Set one of them to null.")
-    saved = load(folder)
+    saved = load_result(folder)
     if config.model is not None:
         fitted = saved.config["model"]
         if fitted["name"] == config.as_mapping()["model"]["name"]:

@@ -4,6 +4,7 @@ import errno
 import logging
 import os
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,11 +16,14 @@ _TAKEN = (errno.EAGAIN, errno.EACCES, errno.EDEADLK)
 
 
 @contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Make the folder and hold it. Folders that were made here and are still empty are removed again."""
+def locked(folder: Path, patience: float = 0) -> Iterator[None]:
+    """Make the folder and hold it, waiting up to `patience` seconds for that.
+
+    Folders that were made here and are still empty are removed again.
+    """
     made = [path for path in (folder, *folder.parents) if not path.exists()]
     try:
-        descriptor = _acquire(folder)
+        descriptor = _acquire(folder, time.monotonic() + patience)
         try:
             yield
         finally:
@@ -30,7 +34,7 @@ def locked(folder: Path) -> Iterator[None]:
                 path.rmdir()
 
 
-def _acquire(folder: Path) -> int:
+def _acquire(folder: Path, deadline: float) -> int:
     while True:
         folder.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(folder / _NAME, os.O_RDWR | os.O_CREAT, 0o666)
@@ -39,6 +43,9 @@ def _acquire(folder: Path) -> int:
         except OSError as error:
             if error.errno in _TAKEN:
                 os.close(descriptor)
+                if time.monotonic() < deadline:
+                    time.sleep(0.05)
+                    continue
                 raise InputError(
                     f"output: another run is using {folder}. Wait for it, or choose another with output=NAME."
                 ) from None

@@ -1,9 +1,8 @@
 """What a run gives back, and its way to and from a folder."""
 
-import json
 import logging
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,7 +12,6 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
-import yaml
 
 from jaxcyl.errors import InputError
 from jaxcyl.models import find_model
@@ -22,7 +20,7 @@ from jaxcyl.workflow import folder as files
 from jaxcyl.workflow.machine import running_on
 from jaxcyl.workflow.predictions import draws_table, status_warnings
 from jaxcyl.workflow.staging import current
-from jaxcyl.workflow.tables import read_written_table, write_table
+from jaxcyl.workflow.tables import read_written_table
 
 logger = logging.getLogger("jaxcyl")
 
@@ -80,19 +78,12 @@ class Result:
 
 def write_result(result: Result, folder: Path, overwrite: bool) -> None:
     """`Result.save`, for a caller that holds the folder."""
-    summary, config = result.summary, result.config
-    writers: dict[str, Callable[[Path], object]] = {
-        **{f"{name}.csv": partial(write_table, table) for name, table in result.tables.items()},
-        "config.yaml": lambda path: path.write_text(yaml.safe_dump(config, sort_keys=False), "utf-8"),
-        "fit.nc": lambda path: files.write_fit(path, result.fit.to_groups(), summary, config),
-        "summary.json": lambda path: path.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n"),
-    }
+    writers = files.writers_of(result.tables, result.config, result.summary)
+    writers["fit.nc"] = lambda path: files.write_fit(path, result.fit.to_groups(), result.summary, result.config)
     files.write_files(folder, writers, overwrite)
 
 
-def load(folder: str | os.PathLike[str]) -> Result:
-    """Open a result folder. Only fit.nc is needed; tables beside it are read too."""
-    path = Path(folder).expanduser()
+def load_result(path: Path) -> Result:
     groups, summary, config = files.read_fit(path)
     try:
         # The saved settings pass the same checks as a configuration's, and so their formulas can run no code.

@@ -2,7 +2,6 @@
 
 import tempfile
 import time
-from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -14,32 +13,12 @@ from jaxcyl.errors import InputError
 from jaxcyl.inference.runtime import Progress, current_platform
 from jaxcyl.workflow.checkpoint import Checkpoint
 from jaxcyl.workflow.config import Config
-from jaxcyl.workflow.config_file import ConfigSource, read_config
-from jaxcyl.workflow.console import progress_bars
 from jaxcyl.workflow.fitting import fit_and_validate
 from jaxcyl.workflow.folder import check_output, holding, strict_json
 from jaxcyl.workflow.job import Job, random_key
-from jaxcyl.workflow.machine import running_on, versions
+from jaxcyl.workflow.machine import versions
 from jaxcyl.workflow.predictions import draws_table, status_warnings
-from jaxcyl.workflow.result import Result, logger, write_result
-
-
-def run_config(
-    config: ConfigSource, overrides: Sequence[str] = (), *, overwrite: bool = False, progress: bool = False
-) -> Result:
-    """Run a configuration, given as a path or a mapping, in float64.
-
-    A mapping without `output` writes nothing. Bad input raises InputError. A fit that did not converge
-    is returned all the same, with a logged warning: see `Result.converged`.
-    """
-    parsed = Config.parse(read_config(config, [overrides] if isinstance(overrides, str) else overrides))
-    with running_on(parsed.device):
-        job = Job.plan(parsed, overwrite)
-        with progress_bars(enabled=progress) as report:
-            result = run(job, report)
-    for warning in result.summary["warnings"]:
-        logger.warning(warning)
-    return result
+from jaxcyl.workflow.result import Result, write_result
 
 
 def run(job: Job, progress: Progress) -> Result:

@@ -1,0 +1,70 @@
+"""Running, checking and loading, each for a fit or a study."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxcyl.errors import InputError
+from jaxcyl.workflow import runner
+from jaxcyl.workflow.config import Config
+from jaxcyl.workflow.config_file import ConfigSource, read_config
+from jaxcyl.workflow.console import progress_bars
+from jaxcyl.workflow.folder import earlier_summary
+from jaxcyl.workflow.job import Job, check_data
+from jaxcyl.workflow.machine import running_on
+from jaxcyl.workflow.result import Result, load_result, logger
+from jaxcyl.workflow.study.result import Study, load_study
+from jaxcyl.workflow.study.runner import check_study, run_study
+from jaxcyl.workflow.study.store import Store
+
+
+def run_config(
+    config: ConfigSource, overrides: Sequence[str] = (), *, overwrite: bool = False, progress: bool = False
+) -> Result | Study:
+    """Run a configuration, given as a path or a mapping, in float64. One with `study` gives a `Study`.
+
+    A mapping without `output` writes nothing. Bad input raises InputError. A fit that did not converge
+    is returned all the same, with a logged warning: see `Result.converged`.
+    """
+    result = run_given(
+        read_config(config, [overrides] if isinstance(overrides, str) else overrides), overwrite, progress
+    )
+    for warning in result.summary["warnings"]:
+        logger.warning(warning)
+    return result
+
+
+def run_given(given: dict[str, Any], overwrite: bool, progress: bool) -> Result | Study:
+    if given.get("study") is not None:
+        with progress_bars(enabled=progress) as report:
+            return run_study(given, overwrite, report)
+    config = Config.parse(given)
+    with running_on(config.device):
+        job = Job.plan(config, overwrite)
+        with progress_bars(enabled=progress) as report:
+            return runner.run(job, report)
+
+
+def check_given(given: dict[str, Any], overwrite: bool) -> tuple[dict[str, str], list[str]]:
+    """What --check prints, and its warnings."""
+    if given.get("study") is not None:
+        return check_study(given, overwrite)
+    if given.get("data") and given.get("model") is None and given.get("load") is None:
+        return check_data(given)
+    config = Config.parse(given)
+    with running_on(config.device):
+        return runner.check(config, overwrite)
+
+
+def load(folder: str | os.PathLike[str]) -> Result | Study:
+    """Open a result folder. Of a fit, only fit.nc is needed; tables beside it are read too."""
+    path = Path(folder).expanduser()
+    summary = earlier_summary(path)
+    if "study" in summary:
+        return load_study(path)
+    if not summary and Store(path, frozenset()).cells_on_disk():
+        raise InputError(
+            f"load: the study in {path} is unfinished. Run its configuration again, which goes on with it."
+        )
+    return load_result(path)

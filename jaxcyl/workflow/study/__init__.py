@@ -1,0 +1,1 @@
+"""Simulation studies: simulate and fit again and again, over a grid of settings."""

@@ -1,0 +1,75 @@
+"""One cell of the grid: an ordinary configuration, known by its settings and not by its place."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+from jaxcyl.errors import InputError
+from jaxcyl.models.batch import Batch
+from jaxcyl.settings import Settings, parse_settings
+from jaxcyl.workflow.config import Config
+from jaxcyl.workflow.config_file import with_changes
+from jaxcyl.workflow.identity import flat_settings, table_digests
+from jaxcyl.workflow.job import Job
+from jaxcyl.workflow.study.grid import Label, Point
+
+# Seeds of 48 bits pass unharmed through R and spreadsheets.
+_SEED_DIGITS = 12
+
+
+@dataclass(frozen=True)
+class Cell:
+    labels: dict[str, Label]
+    config: Config
+    options: Settings | None
+    name: str
+    """A digest of all that decides its results."""
+    data_name: str
+    """A digest of all that decides its data sets."""
+    warnings: list[str]
+
+    @classmethod
+    def at(cls, point: Point, base: Mapping[str, Any]) -> Self:
+        """Check the settings on a made-up table, which compiles nothing."""
+        given = with_changes(base, point.changes)
+        config, asked = Config.parse(given | {"output": None}), given["study"].get("options")
+        job, batching = Job.plan(config, overwrite=False, placeholders=True), config.kind.batching
+        options = parse_settings(batching.options, asked or {}, "study.options") if batching else None
+        of_data = {"seed": config.seed, "model": given["model"]["name"], **_not_default(simulate=config.simulate)}
+        of_fit = _not_default(model=config.model, sampler=config.sampler, validate=config.validate, options=options)
+        name = _digest(of_data | of_fit | table_digests(job))
+        cell = cls(point.labels, config, options, name, _digest(of_data), job.fit_warnings)
+        if cell.batch() is None and asked:
+            raise InputError("study.options steer batches, but these replicates are fitted one by one. Remove them.")
+        return cell
+
+    def batch(self) -> Batch | None:
+        """None if the replicates are fitted one by one."""
+        config = self.config
+        if config.kind.batching is None or config.validate.folds is not None:
+            return None
+        return config.kind.batching.plan(config.simulate, config.model, config.sampler, self.options)
+
+    def seed(self, replicate: int) -> int:
+        """The seed of the ordinary run that this replicate is. Cells that simulate alike share it."""
+        return int(hashlib.sha256(f"{self.data_name} {replicate}".encode()).hexdigest()[:_SEED_DIGITS], 16)
+
+
+def _not_default(**sections: Settings | None) -> dict[str, Any]:
+    """Neither spelling out a default nor a later release's new setting makes another cell."""
+
+    def flat(name: str, section: Settings) -> dict[str, Any]:
+        return dict(flat_settings(section.model_dump(mode="json"), f"{name}."))
+
+    changed = {}
+    for name, section in sections.items():
+        if section is not None:
+            defaults = flat(name, type(section)())
+            changed |= {key: value for key, value in flat(name, section).items() if value != defaults.get(key)}
+    return changed
+
+
+def _digest(settings: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]

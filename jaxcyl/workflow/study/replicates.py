@@ -1,0 +1,115 @@
+"""Running one task. Whatever goes wrong in a replicate becomes its status."""
+
+import math
+import time
+from collections.abc import Sequence
+from concurrent.futures import CancelledError
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Int
+
+from jaxcyl._version import __version__
+from jaxcyl.arrays import Key
+from jaxcyl.errors import InputError
+from jaxcyl.inference.runtime import Progress, current_platform
+from jaxcyl.models.batch import Batch, Outcome
+from jaxcyl.workflow.checkpoint import Checkpoint
+from jaxcyl.workflow.fitting import fit_with_folds
+from jaxcyl.workflow.job import Job, stream_key
+from jaxcyl.workflow.result import Result
+from jaxcyl.workflow.study.tasks import Task
+
+HELD_OUT = "held_out_"
+
+
+class Finished(NamedTuple):
+    """What a task gives, and the study's folder keeps."""
+
+    cell: str
+    metrics: Sequence[str] | None
+    """Those that it was asked for. None if it has all."""
+    lines: dict[int, Sequence[Outcome]]
+    """By replicate."""
+    seconds: float
+    device: str
+    version: str
+
+
+def run_task(task: Task, progress: Progress) -> Finished:
+    started, batch = time.perf_counter(), task.cell.batch()
+    seeds = [task.cell.seed(replicate) for replicate in task.replicates]
+    if batch is None:
+        lines: Sequence[Sequence[Outcome]] = [[_alone(task, seed, progress)] for seed in seeds]
+    else:
+        lines = _together(batch, seeds, task.size, progress)
+    device = f"{current_platform()}:{getattr(jax.default_device.value, 'id', 0)}"
+    return _finished(task, [[_checked(line) for line in own] for own in lines], time.perf_counter() - started, device)
+
+
+def all_failed(task: Task, message: str) -> Finished:
+    batch = task.cell.batch()
+    lines = [Outcome("failed", message, labels) for labels in (batch.labels if batch else [{}])]
+    return _finished(task, [lines] * len(task.replicates), 0.0, "none")
+
+
+def _finished(task: Task, lines: Sequence[Sequence[Outcome]], seconds: float, device: str) -> Finished:
+    metrics = None if task.cell.batch() else sorted(task.metrics)
+    return Finished(
+        task.cell.name, metrics, dict(zip(task.replicates, lines, strict=True)), seconds, device, __version__
+    )
+
+
+def _alone(task: Task, seed: int, progress: Progress) -> Outcome:
+    try:
+        job = Job.plan(replace(task.cell.config, seed=seed), overwrite=False, checked=True)
+        assert job.simulated is not None
+        assert not isinstance(job.source, Result)
+        fit, held_out = fit_with_folds(job, job.source, Checkpoint(job), progress)
+        outcome, converged = fit.outcome(job.simulated, task.metrics), fit.converged
+    except CancelledError:
+        raise
+    except Exception as error:
+        return Outcome("failed", _in_words(error))
+    outcome = _checked(outcome)
+    if outcome.status != "failed" and held_out is not None:
+        scores = {HELD_OUT + name: score for name, score in held_out.summary.items() if isinstance(score, float)}
+        outcome = replace(outcome, metrics={**outcome.metrics, **scores})
+        converged = converged and not held_out.summary["unconverged_folds"]
+    return replace(outcome, status="not_converged") if outcome.status == "ok" and not converged else outcome
+
+
+def _together(batch: Batch, seeds: list[int], size: int, progress: Progress) -> list[Sequence[Outcome]]:
+    progress("batch", 0, 1)
+    try:
+        padded = np.array(seeds + seeds[-1:] * (size - len(seeds)))
+        return list(batch.run(*_keys(padded))[: len(seeds)])
+    except Exception as error:
+        if size == 1:
+            return [[Outcome("failed", _in_words(error), labels) for labels in batch.labels]]
+    # Halves keep one replicate's error from the others, and get round a lack of memory.
+    half = math.ceil(size / 2)
+    parts = filter(None, (seeds[:half], seeds[half:]))
+    return [lines for part in parts for lines in _together(batch, part, half, progress)]
+
+
+@jax.jit
+def _keys(seeds: Int[Array, " replicates"]) -> tuple[Key, Key]:
+    return jax.vmap(lambda seed: (stream_key(seed, "simulate"), stream_key(seed, "fit")))(seeds)
+
+
+def _checked(outcome: Outcome) -> Outcome:
+    """A figure that is not finite is a failure. Held-out scores are exempt, since not all apply to all data."""
+    figures = {name: figure for name, figure in outcome.metrics.items() if not name.startswith(HELD_OUT)}
+    figures |= {name: line["estimate"] for name, line in outcome.parameters.items() if name in outcome.truth}
+    for name, figure in figures.items():
+        if not math.isfinite(figure):
+            return Outcome("failed", outcome.message or f"{name} is {figure}", outcome.labels)
+    return outcome
+
+
+def _in_words(error: Exception) -> str:
+    text = " ".join(str(error).split())[:300]
+    return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}"

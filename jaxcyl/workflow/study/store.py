@@ -1,0 +1,115 @@
+"""The finished tasks of a study: one file each, which appears whole or not at all."""
+
+import json
+import logging
+import os
+import re
+import uuid
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxcyl.models.batch import RECOVERY, Outcome
+from jaxcyl.workflow.study.replicates import Finished
+
+FOLDER = "batches"
+_FILE = re.compile(r"([0-9a-f]{16})-\d+-[0-9a-f]{12}\.(json|partial)")
+
+logger = logging.getLogger("jaxcyl")
+
+
+class Replicate(NamedTuple):
+    lines: Iterable[Outcome]
+    batch: Finished
+
+    @property
+    def status(self) -> str:
+        """The worst of its lines'."""
+        statuses = {line.status for line in self.lines}
+        return next((status for status in ("failed", "not_converged") if status in statuses), "ok")
+
+
+class Store:
+    """Replicates by cell and number. Without an output folder they are kept in memory only."""
+
+    def __init__(self, output: Path | None, metrics: frozenset[str]) -> None:
+        self._folder, self._metrics = output and output / FOLDER, metrics
+        self._seen: set[Path] = set()
+        self.replicates: dict[str, dict[int, Replicate]] = defaultdict(dict)
+
+    def cells_on_disk(self) -> Counter[str]:
+        """The number of batches of each."""
+        return Counter(path.name.partition("-")[0] for path in self._files(".json"))
+
+    def read(self, cells: Iterable[str]) -> None:
+        """Take up the batches of these cells that are new in the folder."""
+        names = set(cells)
+        for path in self._files(".json"):
+            if path not in self._seen and path.name.partition("-")[0] in names:
+                self._seen.add(path)
+                try:
+                    self._keep(_decode(json.loads(path.read_bytes())))
+                except (OSError, ValueError, TypeError, KeyError, AttributeError) as error:
+                    logger.warning("%s is damaged (%s), so its replicates count as missing.", path, error)
+
+    def add(self, batch: Finished) -> None:
+        content = _encode(batch)
+        if self._folder is not None:
+            self._folder.mkdir(exist_ok=True)
+            # A name of its own, since runs on other machines write here too.
+            path = self._folder / f"{batch.cell}-{min(batch.lines)}-{uuid.uuid4().hex[:12]}.json"
+            aside = path.with_suffix(".partial")
+            try:
+                with aside.open("w", encoding="utf-8") as file:
+                    file.write(json.dumps(content))
+                    file.flush()
+                    os.fsync(file.fileno())
+                aside.replace(path)
+            finally:
+                aside.unlink(missing_ok=True)
+            self._seen.add(path)
+        self._keep(_decode(content))
+
+    def clear(self) -> None:
+        """Remove our files and no others."""
+        for path in (*self._files(".json"), *self._files(".partial")):
+            path.unlink(missing_ok=True)
+        if self._folder is not None:
+            with suppress(OSError):
+                self._folder.rmdir()
+
+    def _files(self, suffix: str) -> list[Path]:
+        if self._folder is None or not self._folder.is_dir():
+            return []
+        return sorted(path for path in self._folder.glob(f"*{suffix}") if _FILE.fullmatch(path.name))
+
+    def _keep(self, batch: Finished) -> None:
+        if batch.metrics is not None:
+            recorded = {*batch.metrics, "scores"} | (set() if RECOVERY.isdisjoint(batch.metrics) else RECOVERY)
+            if not self._metrics <= recorded:
+                return
+        kept = self.replicates[batch.cell]
+        for number, lines in batch.lines.items():
+            if number not in kept or kept[number].status == "failed":
+                kept[number] = Replicate(lines, batch)
+
+
+def _encode(batch: Finished) -> dict[str, Any]:
+    lines = {str(number): [_plain(line) for line in own] for number, own in batch.lines.items()}
+    return batch._asdict() | {"lines": lines}
+
+
+def _plain(outcome: Outcome) -> dict[str, Any]:
+    def numbers(figures: Any) -> dict[str, float]:
+        return {name: float(figure) for name, figure in figures.items()}
+
+    plain = vars(outcome) | {name: numbers(getattr(outcome, name)) for name in ("metrics", "truth", "turns")}
+    plain["parameters"] = {name: numbers(line) for name, line in outcome.parameters.items()}
+    return {name: value for name, value in plain.items() if value}
+
+
+def _decode(content: dict[str, Any]) -> Finished:
+    lines = {int(number): [Outcome(**line) for line in own] for number, own in content["lines"].items()}
+    return Finished(**content | {"lines": lines})

@@ -1,0 +1,78 @@
+"""A study's finished replicates, gathered into its result."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+
+from jaxcyl.workflow.folder import FORMAT, strict_json
+from jaxcyl.workflow.machine import versions
+from jaxcyl.workflow.study.design import Design
+from jaxcyl.workflow.study.result import Study
+from jaxcyl.workflow.study.store import Replicate, Store
+from jaxcyl.workflow.study.tables import make_tables
+
+
+def gather(design: Design, store: Store, computed: int, seconds: float) -> Study:
+    size, cells = design.settings.replicates, design.distinct
+    finished = {
+        cell.name: {number: each for number, each in store.replicates[cell.name].items() if number <= size}
+        for cell in cells
+    }
+    replicates = [each for own in finished.values() for each in own.values()]
+    tables, counts = make_tables(design, finished), Counter(each.status for each in replicates)
+    status = {name: counts[name] for name in ("ok", "not_converged", "failed")}
+    devices = Counter(each.batch.device for each in replicates)
+    work = sum(each.batch.seconds / len(each.batch.lines) for each in replicates)
+    summary = {
+        "format": FORMAT,
+        "model": design.model,
+        "study": {
+            "cells": len(design.cells),
+            "batched_cells": sum(cell.batch() is not None for cell in design.cells),
+            "replicates": size,
+            "status": status | {"missing": size * len(cells) - len(replicates)},
+            "computed": computed,
+            "devices": dict(sorted(devices.items())),
+            "axes": [*design.cells[0].labels, *tables.columns.labels],
+            "parameters": tables.columns.parameters,
+        },
+        "diagnostics": {"converged": counts["ok"] == len(replicates)},
+        "seconds": round(seconds, 2),
+        "seconds_per_replicate": float(f"{work / max(1, len(replicates)):.4g}"),
+        "warnings": [
+            *_warnings(design, replicates, status),
+            *tables.warnings,
+            *design.warnings,
+            *unused(design, store),
+        ],
+        "versions": versions(),
+        "device": ", ".join(sorted({device.partition(":")[0] for device in devices} - {"none"})),
+    }
+    return Study(strict_json(summary), design.as_mapping(), tables.table, tables.replicates)
+
+
+def unused(design: Design, store: Store) -> Iterator[str]:
+    if others := store.cells_on_disk().keys() - design.known:
+        yield (
+            f"{design.output} also holds replicates of {len(others):,} cells that are not in this grid. "
+            "They are kept, but do not enter the tables."
+        )
+
+
+def _warnings(design: Design, replicates: Sequence[Replicate], status: Mapping[str, int]) -> Iterator[str]:
+    if status["failed"]:
+        causes = Counter(line.message for each in replicates for line in each.lines if line.status == "failed")
+        yield (
+            f"{status['failed']:,} of {len(replicates):,} replicates failed, and do not enter the metrics. "
+            f"replicates.csv gives each cause; the commonest is: {causes.most_common(1)[0][0]}"
+        )
+    if status["not_converged"]:
+        fate = {
+            "keep": "They enter the metrics; study.unconverged=drop leaves them out.",
+            "drop": "They do not enter the metrics.",
+        }
+        yield (
+            f"{status['not_converged']:,} of {len(replicates):,} replicates did not converge. "
+            + fate[design.settings.unconverged]
+        )
+    if len(releases := sorted({each.batch.version for each in replicates})) > 1:
+        yield f"The replicates come from jaxcyl {' and '.join(releases)}. --overwrite computes them all again."

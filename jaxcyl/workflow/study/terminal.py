@@ -1,0 +1,51 @@
+"""A study's results in short. Monte Carlo errors stand in brackets."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jaxcyl.workflow.console import aligned
+from jaxcyl.workflow.study.result import Study
+
+_MOST_LINES, _MOST_FIGURES = 30, 6
+_OF_PARAMETERS = ("bias", "rmse", "mse", "coverage")
+
+
+def print_study(study: Study) -> None:
+    about, output = study.summary["study"], study.config["output"]
+    counts = ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in about["status"].items() if count)
+    cells = f"{about['cells']:,} cell{'s' * (about['cells'] > 1)}"
+    print(f"{study.summary['model']}: {cells} of {about['replicates']:,} replicates: {counts}")
+    if not study.complete:
+        print(f"This shard is done ({study.summary['seconds']:.0f} s). The last to end writes the tables in {output}.")
+        return
+    axes, rows = about["axes"], study.table.to_dict("records")
+    of_parameters = {f"{name}_{metric}" for name in about["parameters"] for metric in _OF_PARAMETERS}
+    figures = [name for name in study.table if f"{name}_se" in study.table and name not in of_parameters]
+    if shown := figures[:_MOST_FIGURES]:
+        lines = [[*(str(row[axis]) for axis in axes), *(_figure(row, name) for name in shown)] for row in rows]
+        _print_table([*axes, *shown], lines, len(axes))
+        print(f"... and {len(figures) - len(shown)} more figures in table.csv\n" * (shown != figures), end="")
+    metrics = [each for each in _OF_PARAMETERS if any(f"{name}_{each}" in study.table for name in about["parameters"])]
+    if metrics:
+        lines = [
+            [*(str(row[axis]) for axis in axes), name, *(_figure(row, f"{name}_{metric}") for metric in metrics)]
+            for row in rows
+            for name in about["parameters"]
+        ]
+        _print_table(
+            [*axes, "parameter", *metrics], [line for line in lines if any(line[-len(metrics) :])], len(axes) + 1
+        )
+    work = f"{about['computed']:,} replicates run in {study.summary['seconds']:.0f} s"
+    print(f"\nMonte Carlo errors are in brackets. Results are in {output} ({work})")
+
+
+def _print_table(header: Sequence[str], lines: Sequence[Sequence[str]], labels: int) -> None:
+    print(f"\n{aligned([header, *lines[:_MOST_LINES]], labels)}")
+    if len(lines) > _MOST_LINES:
+        print(f"... and {len(lines) - _MOST_LINES:,} more lines in table.csv")
+
+
+def _figure(row: Mapping[Any, Any], name: str) -> str:
+    value, se = row.get(name, math.nan), row.get(f"{name}_se", math.nan)
+    return "" if math.isnan(value) else f"{value:.3g}" + f" ({se:.2g})" * (not math.isnan(se))
