@@ -63,7 +63,7 @@ def _not_default(**sections: Settings | None) -> dict[str, Any]:
     def flat(name: str, section: Settings) -> dict[str, Any]:
         return dict(flat_settings(section.model_dump(mode="json"), f"{name}."))
 
-    changed = {}
+    changed: dict[str, Any] = {}
     for name, section in sections.items():
         if section is not None:
             defaults = flat(name, type(section)())

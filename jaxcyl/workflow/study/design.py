@@ -123,7 +123,7 @@ def _metrics(settings: StudySettings, cells: Sequence[Cell]) -> frozenset[str]:
 
 def _shared(given: Mapping[str, Any], cells: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """The values in which the cells agree, and otherwise what is given."""
-    shared = {}
+    shared: dict[str, Any] = {}
     for key in {**cells[0], **given}:
         values = [cell.get(key) for cell in cells]
         if all(isinstance(value, Mapping) for value in values) and isinstance(given.get(key, {}), Mapping | None):

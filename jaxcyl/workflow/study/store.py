@@ -112,4 +112,4 @@ def _plain(outcome: Outcome) -> dict[str, Any]:
 
 def _decode(content: dict[str, Any]) -> Finished:
     lines = {int(number): [Outcome(**line) for line in own] for number, own in content["lines"].items()}
-    return Finished(**content | {"lines": lines})
+    return Finished(**content)._replace(lines=dict(lines))
