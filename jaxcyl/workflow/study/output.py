@@ -29,8 +29,8 @@ def starts_afresh(design: Design, store: Store, overwrite: bool) -> bool:
             f"output: {folder} holds an unfinished study with another seed or other settings in every cell. Undo that "
             "to resume, start afresh with --overwrite (overwrite=True in Python), or choose another output."
         )
-    # As with a checkpoint, an unfinished study goes on, so a requeued job or a late shard destroys nothing.
-    return overwrite and (bool(summary) or not ours)
+    # As with a checkpoint, an unfinished study goes on. A shard that starts late must not undo the others' work.
+    return overwrite and (not ours or (bool(summary) and design.settings.shard is None))
 
 
 @contextmanager
