@@ -1,7 +1,9 @@
 """Kernel estimates of circular trend surfaces, after Meilán-Vila, Crujeiras and Francisco-Fernández."""
 
+from jaxcyl.models.batch import Batching
 from jaxcyl.models.contract import Model
 from jaxcyl.models.trend.asymptotics import Asymptotics
+from jaxcyl.models.trend.batch import Options, plan
 from jaxcyl.models.trend.boxplot import circular_boxplot
 from jaxcyl.models.trend.density import Params, criterion, log_density
 from jaxcyl.models.trend.fitted import Fit, predict
@@ -10,7 +12,19 @@ from jaxcyl.models.trend.problem import prepare
 from jaxcyl.models.trend.settings import Sampler, Settings
 from jaxcyl.models.trend.simulation import SIMULATED_COLUMNS, Simulation, case, placeholder, r1, r2, simulate
 
-MODEL = Model(Settings, Sampler, Simulation, SIMULATED_COLUMNS, simulate, placeholder, prepare, fit, Fit.from_groups)
+MODEL = Model(
+    Settings,
+    Sampler,
+    Simulation,
+    SIMULATED_COLUMNS,
+    simulate,
+    placeholder,
+    prepare,
+    fit,
+    Fit.from_groups,
+    metrics=("case",),
+    batching=Batching(Options, plan),
+)
 
 __all__ = [
     "Asymptotics",

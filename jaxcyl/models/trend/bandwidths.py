@@ -19,6 +19,7 @@ Position = Float[np.ndarray, " parameters"]
 
 _LARGEST = 3.0
 _NEAR_LIMIT = 1.05
+_LARGEST_GRID = 100_000
 
 
 def given_bandwidth(layout: Layout) -> Matrix:
@@ -81,6 +82,19 @@ class Family:
         identity = np.trace(self._basis, axis1=1, axis2=2) / np.sum(self._basis**2, axis=(1, 2))
         # Just inside the limits, where the gradient is not yet zero.
         return [identity * self._half * np.arcsin(share) for share in np.linspace(-0.99, 0.99, count)]
+
+    def grid(self, count: int) -> Float[np.ndarray, "matrices d"]:
+        """The diagonals of all matrices with the widths of `isotropic`. The last entry varies fastest."""
+        if self.shape == "full" and self.dimension > 1:
+            raise InputError("sampler.method: a grid holds no full matrices. Set model.bandwidth.shape: diagonal.")
+        free = len(self._basis)
+        if count**free > _LARGEST_GRID:
+            raise InputError(
+                f"sampler.widths: {count} widths for each of {free} covariates make {count**free:,} matrices, and the "
+                f"limit is {_LARGEST_GRID:,}. Take fewer, or use sampler.method: lbfgs."
+            )
+        widths = np.array([self.matrix(position)[0, 0] for position in self.isotropic(count)])
+        return widths[np.indices([count] * free).reshape(free, -1).T] * np.ones(self.dimension)
 
     def at_limits(self, matrix: Matrix) -> tuple[bool, bool]:
         """Whether any width is at the lower limit, and at the upper one."""

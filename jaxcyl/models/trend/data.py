@@ -4,8 +4,9 @@ from dataclasses import replace
 from typing import NamedTuple, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcyl.arrays import AnyArray
 from jaxcyl.models.trend.kernels import Kernel, find_kernel
@@ -13,6 +14,8 @@ from jaxcyl.models.trend.layout import Layout
 
 TILE = 64
 _BATCH = 32
+# A radius equal to a distance on a grid must take in the same points however the grid was shifted or rescaled.
+_RADIUS_SLACK = 1e-8
 
 
 class Tiles(eqx.Module):
@@ -116,6 +119,10 @@ class LeaveOut(NamedTuple):
     def within(cls, radius: float | None) -> "LeaveOut":
         """The neighbourhood of MCV, or without a radius the single row of CV."""
         return cls(np.True_, np.float64(-1 if radius is None else radius))
+
+    def radius_squared(self) -> Float[Array, ""]:
+        """A place is seen if its squared distance is greater."""
+        return jnp.where(self.radius < 0, -1, (self.radius + _RADIUS_SLACK) ** 2)
 
 
 def unit_vectors(angle: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "rows 2"]:

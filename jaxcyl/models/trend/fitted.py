@@ -1,9 +1,10 @@
 """A fitted trend surface."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -11,9 +12,11 @@ from jaxcyl.arrays import Key, numpy_generator
 from jaxcyl.data.columns import Columns
 from jaxcyl.data.observations import Observations
 from jaxcyl.models import contract
+from jaxcyl.models.batch import Outcome
 from jaxcyl.models.trend import prediction
 from jaxcyl.models.trend.bandwidths import Matrix
 from jaxcyl.models.trend.reporting import make_report
+from jaxcyl.models.trend.simulation import case
 from jaxcyl.models.trend.storage import surface_from_groups, surface_to_groups
 from jaxcyl.models.trend.surface import Surface
 
@@ -48,6 +51,10 @@ class Fit(contract.Fit):
 
     def report(self) -> contract.Report:
         return make_report(self.surface)
+
+    def outcome(self, simulated: contract.Simulated, metrics: Collection[str]) -> Outcome:
+        truth = np.radians(simulated.table.trend.to_numpy())[self.surface.layout.rows - 1]
+        return Outcome(metrics={"case": case(truth, self.surface.rows.estimate.to_numpy())})
 
     def grid(self, cells: int) -> pd.DataFrame:
         return self.surface.layout.grid(cells)

@@ -14,9 +14,6 @@ from jaxcyl.models.trend.kernels import Kernel
 Inverse = Float[Array, "d d"]
 """H⁻¹, for covariates on the unit cube."""
 
-# A radius equal to a distance on a grid must take in the same points however the grid was shifted or rescaled.
-_RADIUS_SLACK = 1e-8
-
 
 class Pairs(NamedTuple):
     """One tile of sources, along the first axis, against one tile of targets."""
@@ -63,8 +60,7 @@ def sum_over_pairs(
     reached = _reached(kernel, here, sources) & (targets.row[0] >= 0)
     slots = jnp.where(reached, jnp.cumsum(reached) - 1, len(reached))
     order = jnp.zeros(len(reached), int).at[slots].set(jnp.arange(len(reached)), mode="drop")
-    radius_squared = jnp.where(leave_out.radius < 0, -1, (leave_out.radius + _RADIUS_SLACK) ** 2)
-    own_row = jnp.where(leave_out.own_row, targets.row, -1)
+    radius_squared, own_row = leave_out.radius_squared(), jnp.where(leave_out.own_row, targets.row, -1)
 
     def one_term(index: Array | int) -> Any:
         axes = [a - b[:, None] for a, b in zip(here, sources.stretched[index], strict=True)]

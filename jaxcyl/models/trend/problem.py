@@ -80,7 +80,7 @@ def _usable_rows(rows: Observations, settings: Settings) -> Observations:
     if direction is None:
         raise InputError("trend needs data.direction. Name its column.")
     if direction in read_covariates(rows, settings):
-        raise InputError(f"{COVARIATES_KEY}: '{direction}' is the response, so it cannot be a covariate. Remove it.")
+        rows.refuse_responses_as_covariates({direction: COVARIATES_KEY})
     rows = rows.drop(rows.value == 0, "calm")
     rows = rows.drop(np.isnan(rows.direction), "missing_direction")
     rows = rows.drop(read_covariates(rows, settings).isna().any(axis=1).to_numpy(), "missing_covariate")

@@ -1,10 +1,11 @@
-"""The bandwidth search: screen many matrices, descend from the best, and finish on all rows."""
+"""The bandwidth search: by descents from the best of many matrices, or over a grid."""
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from jaxcyl.arrays import AnyArray
 from jaxcyl.inference.optimise import Minimum, minimise_stepwise
 from jaxcyl.inference.runtime import ParallelMap, in_turn
 from jaxcyl.models.trend.bandwidths import Family, Matrix, Position
@@ -18,6 +19,8 @@ _SHAPE_SPREAD = 0.3
 _LEAST_GAIN = 1e-5
 # The best of many bandwidths beats the widest by up to three standard errors on pure noise.
 _CHANCE = 4.0
+
+NO_NEIGHBOURS = "model.bandwidth: no row keeps a neighbour. Shorten `radius`, or raise `largest`."
 
 
 class Found(NamedTuple):
@@ -34,7 +37,37 @@ class Found(NamedTuple):
 
 def search(objective: Objective, family: Family, sampler: Sampler, parallel_map: ParallelMap) -> Found:
     """Minimise the objective over the family. The result depends on no seed."""
-    sample = objective.on_a_sample()
+    if sampler.widths is None:
+        best = _by_descents(objective, family, sampler, parallel_map)
+        matrix, converged = family.matrix(best.position), bool(best.converged)
+    else:
+        matrix, converged = _over_grid(objective, family.grid(sampler.widths), parallel_map), True
+    largest = family.matrix(family.isotropic(_SIZES)[-1])
+    losses, widest = (objective.losses(np.linalg.inv(at), parallel_map) for at in (matrix, largest))
+    return Found(
+        matrix=matrix,
+        value=float(losses.sum()),
+        mean=float(losses.mean()),
+        converged=converged,
+        unscored=int(np.sum(losses == WORST_LOSS)),
+        beats_widest=_is_positive(widest - losses),
+    )
+
+
+def best_of_grid(values: Float[AnyArray, "matrices *replicates"]) -> Int[AnyArray, "*replicates"]:
+    """The last of the lowest values. Evenly spaced sites give exact ties, which rounding must not decide."""
+    lowest = values.min(axis=0)
+    return len(values) - 1 - (values <= lowest + _LEAST_GAIN * abs(lowest))[::-1].argmax(axis=0)
+
+
+def _over_grid(objective: Objective, grid: Float[np.ndarray, "matrices d"], parallel_map: ParallelMap) -> Matrix:
+    values = parallel_map(lambda widths: objective.losses(np.diag(1 / widths)).sum(), grid)
+    return np.diag(grid[best_of_grid(np.array(values))])
+
+
+def _by_descents(objective: Objective, family: Family, sampler: Sampler, parallel_map: ParallelMap) -> Minimum:
+    """Screen many matrices, descend from the best, and finish on all rows."""
+    sample, steps = objective.on_a_sample(), sampler.max_steps or 0
 
     def descend(on: Objective, start: Position, longest_step: float, over_batches: ParallelMap = in_turn) -> Minimum:
         def value_and_gradient(position: Position) -> tuple[float, Position]:
@@ -43,23 +76,12 @@ def search(objective: Objective, family: Family, sampler: Sampler, parallel_map:
             return value, pull_back(gradient)
 
         return minimise_stepwise(
-            value_and_gradient, start, 1e-9, sampler.max_steps, least_gain=_LEAST_GAIN, longest_step=longest_step
+            value_and_gradient, start, 1e-9, steps, least_gain=_LEAST_GAIN, longest_step=longest_step
         )
 
-    sizes = family.isotropic(_SIZES)
-    starts = _screen(sample, family, sizes, parallel_map)[: sampler.starts]
+    starts = _screen(sample, family, family.isotropic(_SIZES), parallel_map)[: sampler.starts]
     best = min(parallel_map(lambda start: descend(sample, start, 0.3), starts), key=lambda found: found.value)
-    if sample is not objective:
-        best = descend(objective, best.position, 0.1, parallel_map)
-    losses, widest = (objective.losses(family.inverse(at)[0], parallel_map) for at in (best.position, sizes[-1]))
-    return Found(
-        matrix=family.matrix(best.position),
-        value=float(losses.sum()),
-        mean=float(losses.mean()),
-        converged=bool(best.converged),
-        unscored=int(np.sum(losses == WORST_LOSS)),
-        beats_widest=_is_positive(widest - losses),
-    )
+    return best if sample is objective else descend(objective, best.position, 0.1, parallel_map)
 
 
 def _screen(objective: Objective, family: Family, sizes: list[Position], parallel_map: ParallelMap) -> list[Position]:

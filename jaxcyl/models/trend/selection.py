@@ -14,7 +14,7 @@ from jaxcyl.models.trend.data import Data, LeaveOut, unit_vectors
 from jaxcyl.models.trend.layout import Layout
 from jaxcyl.models.trend.objective import Objective
 from jaxcyl.models.trend.residuals import leave_one_out_residuals
-from jaxcyl.models.trend.search import Found, search
+from jaxcyl.models.trend.search import NO_NEIGHBOURS, Found, search
 from jaxcyl.models.trend.settings import Sampler
 from jaxcyl.spatial.neighbours import group_by_place, typical_distance
 
@@ -64,7 +64,7 @@ class Selector:
     def _search(self, objective: Objective) -> Found:
         found = search(objective, Family.of(self.layout), self.sampler, self.parallel_map)
         if found.unscored == len(objective.rows):
-            raise InputError("model.bandwidth: no row keeps a neighbour. Shorten `radius`, or raise `largest`.")
+            raise InputError(NO_NEIGHBOURS)
         return found
 
     def _cross_validate(self, data: Data, radius: float | None, rough: bool = False) -> Found:

@@ -12,8 +12,19 @@ from jaxcyl.models.trend.kernels import KernelName
 Shape = Literal["scalar", "diagonal", "full"]
 
 
-class Bandwidth(settings.Settings):
-    """How H is chosen. A key that does not apply stays None, and is an error if it is set."""
+class _Conditional(settings.Settings):
+    """A key that does not apply stays None, and is an error if it is set."""
+
+    def _only_with(self, applies: bool, condition: str, **defaults: object) -> None:
+        for key, default in defaults.items():
+            if not applies and getattr(self, key) is not None:
+                raise ValueError(f"`{key}` applies only to {condition}. Remove it; in an override, {key}=null.")
+            if applies and getattr(self, key) is None:
+                object.__setattr__(self, key, default)
+
+
+class Bandwidth(_Conditional):
+    """How H is chosen."""
 
     matrix: Any = None
     criterion: Literal["cv", "mcv", "oracle"] | None = None
@@ -58,13 +69,6 @@ class Bandwidth(settings.Settings):
         self._only_with(self.radius == "holdout", "radius: holdout", radius_step=None, holdout_share=0.1)
         return self
 
-    def _only_with(self, applies: bool, condition: str, **defaults: object) -> None:
-        for key, default in defaults.items():
-            if not applies and getattr(self, key) is not None:
-                raise ValueError(f"`{key}` applies only to {condition}. Remove it; in an override, {key}=null.")
-            if applies and getattr(self, key) is None:
-                object.__setattr__(self, key, default)
-
 
 class Mask(settings.Settings):
     """Which predictions are flagged, and whether they are left empty."""
@@ -91,9 +95,16 @@ class Settings(settings.Settings):
         return self
 
 
-class Sampler(settings.Settings):
+class Sampler(_Conditional):
     """Nothing is sampled: these steer the bandwidth search."""
 
-    method: Literal["lbfgs"] = "lbfgs"
-    starts: int = Field(6, ge=1, le=50)
-    max_steps: int = Field(100, ge=1)
+    method: Literal["lbfgs", "grid"] = "lbfgs"
+    starts: int | None = Field(None, ge=1, le=50)
+    max_steps: int | None = Field(None, ge=1)
+    widths: int | None = Field(None, ge=2, le=300)
+
+    @model_validator(mode="after")
+    def _fill_what_applies(self) -> Self:
+        self._only_with(self.method == "lbfgs", "method: lbfgs", starts=6, max_steps=100)
+        self._only_with(self.method == "grid", "method: grid", widths=24)
+        return self

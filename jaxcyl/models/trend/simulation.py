@@ -1,15 +1,14 @@
 """The simulations of section 4 of Meilán-Vila et al."""
 
 import math
-from functools import partial
-from typing import Literal, Self
+from typing import Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 from pydantic import Field, model_validator
 
 from jaxcyl.arrays import Key, numpy_generator
@@ -20,6 +19,7 @@ SIMULATED_COLUMNS = {"x": "x", "y": "y", "direction": "direction"}
 
 _MAX_DENSE_SITES = 2500
 _WAVES = 2000
+_WAVE_BATCH = 256
 
 
 class Simulation(Settings):
@@ -38,6 +38,21 @@ class Simulation(Settings):
         if self.errors == "wrapped" and self.correlation != type(self).model_fields["correlation"].default:
             raise ValueError("`correlation` applies only to errors: projected. Remove it.")
         return self
+
+
+class Recipe(NamedTuple):
+    """A simulation's settings as arguments, so that all those with equally many sites compile once."""
+
+    second_surface: Bool[ArrayLike, ""]
+    projected: Bool[ArrayLike, ""]
+    range: Float[ArrayLike, ""] | None
+    """None for independent errors."""
+    sd: Float[ArrayLike, ""]
+    correlation: Float[ArrayLike, ""]
+
+    @classmethod
+    def of(cls, given: Simulation) -> "Recipe":
+        return cls(given.surface == "r2", given.errors == "projected", given.range or None, given.sd, given.correlation)
 
 
 def r1(x: Float[Array, "*n 2"]) -> Float[Array, "*n"]:
@@ -59,7 +74,7 @@ def simulate(key: Key, settings: Simulation | None = None) -> Simulated:
     """A table of x, y, the observed `direction` and the true `trend`, in degrees."""
     settings = settings or Simulation()
     points = _design(settings, numpy_generator(key))
-    return _table(points, *map(np.asarray, _draw(key, points, settings)))
+    return _table(points, *map(np.asarray, draw(key, points, Recipe.of(settings))))
 
 
 def placeholder(settings: Simulation) -> Simulated:
@@ -79,19 +94,29 @@ def _table(points: Float[np.ndarray, "sites 2"], trend: np.ndarray, errors: np.n
     return Simulated(pd.DataFrame({"x": points[:, 0], "y": points[:, 1], **angles}).astype(float), {})
 
 
-@partial(jax.jit, static_argnums=2)
-def _draw(key: Key, points: Float[Array, "sites 2"], settings: Simulation) -> tuple[Array, Array]:
-    first, second = _gaussian_fields(key, points, settings.range)
-    errors = settings.sd * first
-    if settings.errors == "projected":
-        mixed = settings.correlation * first + math.sqrt(1 - settings.correlation**2) * second
-        errors = jnp.arctan2(1 + mixed, 1 + errors)
-    return {"r1": r1, "r2": r2}[settings.surface](points), errors - jnp.angle(jnp.exp(1j * errors).sum())
+@jax.jit
+def draw(
+    key: Key, points: Float[Array, "sites 2"], recipe: Recipe
+) -> tuple[Float[Array, " sites"], Float[Array, " sites"]]:
+    """The trend and the centred errors, in radians."""
+    first, second = _gaussian_fields(key, points, recipe.range)
+    mixed = recipe.correlation * first + jnp.sqrt(1 - recipe.correlation**2) * second
+    errors = jnp.where(recipe.projected, jnp.arctan2(1 + mixed, 1 + recipe.sd * first), recipe.sd * first)
+    return jnp.where(recipe.second_surface, r2(points), r1(points)), errors - jnp.angle(jnp.exp(1j * errors).sum())
 
 
-def _gaussian_fields(key: Key, points: Float[Array, "sites 2"], range_: float) -> Float[Array, "2 sites"]:
+def numbers_drawn(sites: int, replicates: int) -> int:
+    """Roughly how many numbers `draw` holds at once, for so many keys on one design."""
+    if sites <= _MAX_DENSE_SITES:
+        return 4 * sites**2 + 12 * sites * replicates
+    return (12 * sites + 4 * _WAVE_BATCH * _WAVES) * replicates
+
+
+def _gaussian_fields(
+    key: Key, points: Float[Array, "sites 2"], range_: Float[ArrayLike, ""] | None
+) -> Float[Array, "2 sites"]:
     """Two independent fields with correlation exp(-h / range)."""
-    if range_ == 0:
+    if range_ is None:
         return jax.random.normal(key, (2, len(points)))
     if len(points) <= _MAX_DENSE_SITES:
         correlation = jnp.exp(-jnp.linalg.norm(points[:, None] - points, axis=-1) / range_)
@@ -103,4 +128,4 @@ def _gaussian_fields(key: Key, points: Float[Array, "sites 2"], range_: float) -
     def at(point: Float[Array, " 2"]) -> Float[Array, " 2"]:
         return amplitudes @ jnp.concatenate([jnp.cos(point @ frequencies), jnp.sin(point @ frequencies)])
 
-    return lax.map(at, points, batch_size=256).T
+    return lax.map(at, points, batch_size=_WAVE_BATCH).T

@@ -15,10 +15,10 @@ WORST_LOSS = 2.0
 
 # Added to the neighbours' covariance on the unit cube. Along a direction in which they spread by less than a
 # millionth of its side, the slope is then zero and the fit is locally constant.
-_RIDGE = 1e-12
+RIDGE = 1e-12
 # Less than this comes from a neighbour that rounding put just inside the kernel's edge.
-_LEAST_WEIGHT = 1e-14
-_SHORTEST_VECTOR = 1e-12
+LEAST_WEIGHT = 1e-14
+SHORTEST_VECTOR = 1e-12
 
 
 class LocalFit(NamedTuple):
@@ -53,17 +53,17 @@ def local_fit(targets: Tiles, sources: Sources, data: Data, leave_out: LeaveOut)
         return (both[: slopes + 1, None] * both).reshape(-1, TILE) @ pairs.weights
 
     sums = sum_over_pairs(products, data.kernel, targets, sources, leave_out).reshape(slopes + 1, -1, TILE)
-    share = jnp.where(sums[0, 0] > _LEAST_WEIGHT, 1 / sums[0, 0], 0)
+    share = jnp.where(sums[0, 0] > LEAST_WEIGHT, 1 / sums[0, 0], 0)
     means = sums[0, 1:] * share
     middle, mean = means[:slopes], means[slopes:]
     covariance = sums[1:, 1:] * share - middle[:, None] * means
-    precision = _invert(covariance[:, :slopes] + _RIDGE * jnp.eye(slopes)[..., None])
+    precision = invert(covariance[:, :slopes] + RIDGE * jnp.eye(slopes)[..., None])
     slope = jnp.sum(precision[:, :, None] * covariance[:, slopes:], axis=1)
     away = (targets.points - targets.points[0]).T[:slopes] - middle
     return LocalFit(
         vector=mean + jnp.sum(away[:, None] * slope, axis=0),
         share=share,
-        singular=(share > 0) & (_RIDGE * jnp.trace(precision) > 0.01),
+        singular=(share > 0) & (RIDGE * jnp.trace(precision) > 0.01),
         middle=middle,
         mean=mean,
         slope=slope,
@@ -71,7 +71,7 @@ def local_fit(targets: Tiles, sources: Sources, data: Data, leave_out: LeaveOut)
     )
 
 
-def _invert(matrix: Float[Array, "d d tile"]) -> Float[Array, "d d tile"]:
+def invert(matrix: Float[Array, "d d tile"]) -> Float[Array, "d d tile"]:
     """The sweep operator, for positive definite matrices too small to be worth a LAPACK call each."""
     for pivot in range(len(matrix)):
         unit = (jnp.arange(len(matrix)) == pivot)[:, None]
@@ -99,7 +99,7 @@ def losses(
         fit, wanted = local_fit(tile, sources, data, leave_out), jnp.asarray(goal)[tile.row].T
         scored = (tile.row >= 0) & jnp.any(wanted != 0, axis=0)
         length = jnp.hypot(*fit.vector)
-        shrink = jnp.where(scored & (length > _SHORTEST_VECTOR), 1 / length, 0)
+        shrink = jnp.where(scored & (length > SHORTEST_VECTOR), 1 / length, 0)
         cosine = jnp.sum(fit.vector * wanted, axis=0) * shrink
         pull = (cosine * fit.vector * shrink - wanted) * shrink
         loss = jnp.where(shrink > 0, 1 - cosine, WORST_LOSS * scored)
@@ -116,7 +116,7 @@ def _pull_back(
 ) -> Inverse:
     """The gradient of Σ pull · estimate. A weight moves the estimate by its leverage times its source's residual."""
     level, tilt = jnp.sum(pull * fit.mean, axis=0), jnp.sum(pull * fit.slope, axis=1)
-    from_ridge = _RIDGE * fit.share * jnp.sum(fit.lever * tilt, axis=0)
+    from_ridge = RIDGE * fit.share * jnp.sum(fit.lever * tilt, axis=0)
 
     def moments(pairs: Pairs) -> Float[Array, "d d+1 tile"]:
         pulled = pull[0] * pairs.vector[0, :, None] + pull[1] * pairs.vector[1, :, None]
@@ -152,7 +152,7 @@ def smooth(
             return jnp.sum(smoothing**2, axis=0), smoothing.T @ jnp.asarray(columns)[pairs.row]
 
         length = jnp.hypot(*fit.vector)
-        angle = jnp.where(length > _SHORTEST_VECTOR, jnp.arctan2(fit.vector[1], fit.vector[0]), jnp.nan)
+        angle = jnp.where(length > SHORTEST_VECTOR, jnp.arctan2(fit.vector[1], fit.vector[0]), jnp.nan)
         return Smoothed(angle, length, fit.singular, *sum_over_pairs(apply, data.kernel, tile, sources, leave_out))
 
     return lax.map(one_tile, targets)

@@ -101,7 +101,7 @@ def test_calms_and_gaps_are_counted(waves, run_trend):
         ({"z": 1.0}, {"covariates": "x + z"}, "'z' is constant"),
         ({"z": lambda table: table.x}, {"covariates": "x + z"}, "'z' is a linear function of 'x'"),
         ({"z": "deep"}, {"covariates": "z"}, "column 'z', row 1"),
-        ({}, {"covariates": "direction"}, "is the response"),
+        ({}, {"covariates": "direction"}, "is a response"),
         ({}, {"kernel": "triwieght"}, "Did you mean 'triweight'"),
         ({}, {"bandwidth": {"matrix": [[1, 2], [2, 1]]}}, "not positive definite"),
         ({}, {"bandwidth": {"matrix": [1, 2, 3]}}, "the covariates are x, y"),

@@ -1,0 +1,97 @@
+"""Smoothing many data sets on one square lattice, where a product kernel works along one axis at a time.
+
+With m sites a side, an estimate then costs about m products in place of m². The data sets share the weights, so
+they are the columns of matrix products.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxcyl.models.trend.data import LeaveOut
+from jaxcyl.models.trend.kernels import find_kernel
+from jaxcyl.models.trend.smoother import LEAST_WEIGHT, RIDGE, SHORTEST_VECTOR, WORST_LOSS, invert
+
+KERNEL = "triweight"
+
+Vectors = Float[Array, "2 side side replicates"]
+"""Cosines and sines, by x and then y."""
+
+
+def criteria(
+    widths: Float[Array, " widths"], vectors: Vectors, goals: Vectors, leave_out: LeaveOut, degree: int
+) -> Float[Array, "widths widths replicates"]:
+    """Σ 1 - cos(goal - estimate) over the sites, for every pair of a width in x and a width in y."""
+    side = vectors.shape[1]
+    offsets = _offsets(side)
+    factors = jax.vmap(lambda away: _factors(away[None], widths[:, None]))(offsets)
+
+    def add_site(site: Array, total: Array) -> Array:
+        x, y = jnp.divmod(site, side)
+        apart = offsets[x][:, None] ** 2 + offsets[y] ** 2
+        seen = (apart > leave_out.radius_squared()) & ~(leave_out.own_row & (apart == 0))
+        return total + _loss(_smooth(factors[x], factors[y], seen, vectors, degree), goals[:, x, y])
+
+    return lax.fori_loop(0, side**2, add_site, jnp.zeros((len(widths), len(widths), vectors.shape[-1])))
+
+
+def mean_losses(
+    diagonals: Float[Array, "replicates 2"], vectors: Vectors, goals: Vectors, degree: int
+) -> Float[Array, " replicates"]:
+    """The mean of 1 - cos(goal - estimate) with nothing left out, each data set at its own bandwidth."""
+    offsets = _offsets(vectors.shape[1])
+
+    def one(diagonal: Array, vectors: Array, goals: Array) -> Array:
+        in_x, in_y = (_factors(offsets, width) for width in diagonal)
+        return _loss(_smooth(in_x, in_y, jnp.ones(offsets.shape, bool), vectors, degree), goals).mean()
+
+    return jax.vmap(one, (0, 3, 3))(diagonals, vectors[..., None], goals[..., None])
+
+
+def _offsets(side: int) -> Float[Array, "targets sources"]:
+    return (jnp.arange(side) - jnp.arange(side)[:, None]) / (side - 1)
+
+
+def _factors(offsets: Float[Array, "#cases side"], width: Float[Array, "..."]) -> Float[Array, "cases 3 side"]:
+    """One axis's kernel weights, times the powers 0 to 2 of the offsets. A case is a target or a width."""
+    weights = find_kernel(KERNEL).weight([offsets / width])
+    return jnp.stack([weights, weights * offsets, weights * offsets**2], axis=1)
+
+
+def _smooth(
+    in_x: Float[Array, "a 3 side"],
+    in_y: Float[Array, "b 3 side"],
+    seen: Bool[Array, "side side"],
+    vectors: Vectors,
+    degree: int,
+) -> list[Float[Array, "a b replicates"]]:
+    """The smoothed cosines and sines of `smoother.local_fit`, for every pair of a case in x and a case in y."""
+    side, powers = len(seen), 2 * degree + 1
+    moments = jnp.einsum("apx,xy,bqy->pqab", in_x[:, :powers], seen.astype(float), in_y[:, :powers])
+    share = jnp.where(moments[0, 0] > LEAST_WEIGHT, 1 / moments[0, 0], 0)
+    if degree == 0:
+        weights = share[..., None] * in_y[:, 0]
+    else:
+        level, tilt_x, tilt_y = (share * _plane(moments * share))[..., None]
+        weights = jnp.concatenate([level * in_y[:, 0] + tilt_y * in_y[:, 1], tilt_x * in_y[:, 0]], axis=-1)
+    along_x = in_x[:, : degree + 1].reshape(-1, side)
+    # Cosines and sines go apart: slicing one product in two keeps XLA from vectorising the loss.
+    summed = [along_x @ (part * seen[..., None]).reshape(side, -1) for part in vectors]
+    return [weights @ part.reshape(len(in_x), (degree + 1) * side, -1) for part in summed]
+
+
+def _plane(means: Float[Array, "3 3 a b"]) -> Float[Array, "3 a b"]:
+    """From the weighted means of x^p y^q about a target, the plane in x and y that multiplies a source's weight."""
+    flat = means.reshape(3, 3, -1)
+    middle = jnp.stack([flat[1, 0], flat[0, 1]])
+    covariance = jnp.array([[flat[2, 0], flat[1, 1]], [flat[1, 1], flat[0, 2]]]) - middle[:, None] * middle
+    lever = -jnp.sum(invert(covariance + RIDGE * jnp.eye(2)[..., None]) * middle, axis=1)
+    return jnp.stack([1 - jnp.sum(lever * middle, axis=0), *lever]).reshape(means.shape[1:])
+
+
+def _loss(estimate: list[Float[Array, "*sites"]], goal: Float[Array, "2 ..."]) -> Float[Array, "*sites"]:
+    cosine, sine = estimate
+    square = cosine**2 + sine**2
+    agreement = (cosine * goal[0] + sine * goal[1]) * lax.rsqrt(square)
+    return jnp.where(square > SHORTEST_VECTOR**2, 1 - agreement, WORST_LOSS)
