@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
@@ -119,6 +120,11 @@ def _pointwise(
     def remaining(white: Float[Array, "sites places"]) -> Float[Array, " places"]:
         return jnp.maximum(1 - jnp.sum(white**2, axis=0), JITTER)
 
+    def conditioned(draw: Arrays, means: Float[Array, "rows 2"], year: Array) -> tuple[Array, Array]:
+        shifts, white = krige_vectors(draw, network, places)
+        shares = jnp.where(year >= 0, remaining(white)[place], 1)
+        return means + jnp.where(year[:, None] >= 0, shifts[place, :, year], 0), shares
+
     def at_draw(given: tuple[Arrays, Array, Array]) -> Arrays:
         (draw, normals, year), found = given, {}
         if "fields" in draw:
@@ -126,16 +132,23 @@ def _pointwise(
                 draw, network, places, lambda index, white: jnp.sqrt(remaining(white)) * normals[index]
             )
         if "vectors" in draw:
-            shifts, white = krige_vectors(draw, network, places)
             means = angular_means(draw, network, places.designs, found.get("fields")).T[place]
-            found["means"] = means + jnp.where(year[:, None] >= 0, shifts[place, :, year], 0)
-            found["shares"] = jnp.where(year >= 0, remaining(white)[place], 1)
+            # Kriging every year's vectors is most of the work, and new years need none of it.
+            found["means"], found["shares"] = lax.cond(
+                jnp.any(year >= 0), conditioned, lambda _, means, year: (means, jnp.ones(len(year))), draw, means, year
+            )
         return found
 
     return lax.map(at_draw, (draws, noise, year))
 
 
 pointwise = serial_kernel(_pointwise)
+
+
+@serial_kernel
+def station_means(draws: Arrays, network: Network) -> Float[Array, "draws 2 sites"]:
+    """The angular means at the stations with directions, where the draws hold the fields themselves."""
+    return jax.vmap(lambda draw: angular_means(draw, network, network.designs, draw.get("fields")))(draws)
 
 
 def _same_site(network: Network, places: Places) -> Bool[Array, "sites places"]:

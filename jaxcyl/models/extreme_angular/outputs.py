@@ -95,7 +95,7 @@ def station_table(predictor: Predictor, observed: xr.Dataset) -> pd.DataFrame:
 
 def log_likelihood(predictor: Predictor, posterior: xr.Dataset, observed: xr.Dataset) -> xr.Dataset:
     """Of each value and each direction, given its own station's parameters and no other station's direction."""
-    layout, angles = predictor.layout, predictor.layout.columns.direction_format
+    angles = predictor.layout.columns.direction_format
     given = {name: observed[name].values for name in observed if name != "row"}
     station, year = np.nonzero(observed["row"].values)
     cells = {name: matrix[station, year] for name, matrix in given.items()}
@@ -107,7 +107,7 @@ def log_likelihood(predictor: Predictor, posterior: xr.Dataset, observed: xr.Dat
         return {name: layer.log_density(cells[name][block.rows]) for name, layer in layers.items() if layer}
 
     group = xr.Dataset(coords={name: posterior[name] for name in DRAW})
-    for name, pointwise in predictor.collect(sites.stations(layout, station), of_block, marginal=True).items():
+    for name, pointwise in predictor.collect_at_stations(station, of_block).items():
         seen = np.isfinite(cells[name])
         group.coords[f"{name}_row"] = observed["row"].values[station, year][seen]
         group[name] = (

@@ -7,7 +7,6 @@ from operator import attrgetter
 import numpy as np
 import pandas as pd
 
-from jaxcyl.data.columns import Columns
 from jaxcyl.data.observations import Observations, dropped_in_words
 from jaxcyl.data.panel import Panel, stations_of
 from jaxcyl.data.times import Calendar
@@ -30,7 +29,7 @@ _SETTINGS_OF_LAYER = {
 def prepare(observations: Observations, settings: Settings | None = None) -> Problem:
     """Check the rows, take block maxima if asked to, and drop and count the rows that cannot be used."""
     settings, columns = settings or Settings(), observations.columns
-    keys = _check_columns(settings, columns)
+    keys = _check_columns(settings, observations)
     everyone = _stations(observations)
     known = everyone.station_covariates(keys)
     rows = observations.drop(known.isna().any(axis=1).to_numpy()[everyone.station], "missing_covariate")
@@ -62,7 +61,8 @@ def prepare(observations: Observations, settings: Settings | None = None) -> Pro
     return problem
 
 
-def _check_columns(settings: Settings, columns: Columns) -> dict[str, str]:
+def _check_columns(settings: Settings, observations: Observations) -> dict[str, str]:
+    columns = observations.columns
     if columns.value is None and columns.direction is None:
         raise InputError("extreme_angular needs data.value, data.direction or both. Name their columns.")
     if columns.time is None:
@@ -73,8 +73,7 @@ def _check_columns(settings: Settings, columns: Columns) -> dict[str, str]:
                 f"model.{name}_mean: {term_name(term)} needs the GEV layer. Name data.value, or remove it."
             )
     keys = covariate_keys(formulas_of(settings, columns))
-    for name in (name for name in keys if name in (columns.direction, columns.value)):
-        raise InputError(f"{keys[name]}: '{name}' is a response, so it cannot be a covariate. Remove it.")
+    observations.refuse_responses_as_covariates(keys)
     if columns.time in keys:
         raise InputError(f"{keys[columns.time]}: '{columns.time}' is the time, but the model has no trend. Remove it.")
     return keys

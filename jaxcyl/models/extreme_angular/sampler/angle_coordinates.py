@@ -8,6 +8,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
+from jaxcyl.distributions.elementary import log
 from jaxcyl.models.extreme_angular import density
 from jaxcyl.models.extreme_angular.data import Angles, AngularMean, Data
 from jaxcyl.models.extreme_angular.density import AngleParams, Fields, Scalar, Vectors
@@ -50,7 +51,8 @@ class AngleFrame(NamedTuple):
             coefficients.append(given / _spread_across(params.anisotropy, angles))
         means = density.mean_vectors(params.coefficients, fields, data)
         typical, spread, _ = _radius_guess(*_quadratic(means, params.anisotropy, angles))
-        radius_scores = jnp.sinh(params.latent[0] - jnp.log(typical)) / spread
+        ratio = jnp.exp(params.latent[0]) / typical
+        radius_scores = (ratio - 1 / ratio) / (2 * spread)
         in_gaps = density.to_residuals(params.latent, means, angles) * ~angles.observed[None]
         factor = cholesky(angles.correlation.matrix(params.correlation, data.distances, angles.active))
         precision = cho_solve((factor, True), jnp.eye(len(factor)))
@@ -148,7 +150,7 @@ def _radii_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Cells, Cells], tu
         (radius, in_a, in_b, of_sd_in_a / cosh**2, of_sd / cosh**2, radius**2 * sd / cosh)
     )
     change = in_a * tangents[0] + in_b * tangents[1]
-    return (radius, jnp.log(volume)), (
+    return (radius, log(volume)), (
         radius * change,
         2 * change + volume_in_a * tangents[0] + volume_in_b * tangents[1],
     )

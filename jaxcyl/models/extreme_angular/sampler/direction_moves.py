@@ -7,6 +7,7 @@ from jax.scipy.linalg import block_diag, cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
 from jaxcyl.arrays import Key
+from jaxcyl.distributions.elementary import log1p
 from jaxcyl.distributions.projected_normal import draw_radius
 from jaxcyl.inference.noise import to_uniform
 from jaxcyl.models.extreme_angular import density
@@ -64,7 +65,8 @@ def direction_moves(
         coefficients = _draw_coefficients(noise[3], vectors, design, factor, inverse, prior_sd, angles)
         return (vectors, coefficients, position, factor), excess
 
-    exponentials = lax.optimization_barrier(jax.random.exponential(key, (3 * noise[0].size,)))
+    # As jax.random.exponential, with a logarithm that vectorises.
+    exponentials = lax.optimization_barrier(-log1p(-jax.random.uniform(key, (3 * noise[0].size,))))
     exponentials = exponentials.reshape(*noise[0].shape[:2], 3, *noise[0].shape[2:])
     vectors, coefficients = density.to_vectors(params.latent, angles), jnp.concatenate(params.coefficients)
     start: tuple[Array, ...] = vectors, coefficients, params.correlation, factorise(params.correlation)

@@ -1,26 +1,17 @@
 """Hamiltonian Monte Carlo on the fields, their sills, all coefficients and T, with the angles' feedback."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxcyl.arrays import Key
-from jaxcyl.inference.noise import to_uniform
-from jaxcyl.inference.runtime import import_blackjax
+from jaxcyl.inference.hamiltonian import ACCEPTANCE, hamiltonian_move
 from jaxcyl.models.extreme_angular.data import Data
 from jaxcyl.models.extreme_angular.density import Params, Scalar
 from jaxcyl.models.extreme_angular.gev_likelihood import extremes_log_likelihood
 from jaxcyl.models.extreme_angular.sampler.angle_coordinates import AngleFrame
 from jaxcyl.models.extreme_angular.sampler.field_coordinates import FieldFrame, FieldPoint
 from jaxcyl.models.extreme_angular.sampler.state import Tuning
-
-ACCEPTANCE = 0.8
-NOISE = (2,)
-_DURATION = (1.0, 3.0)
-_MAX_LEAPS = 100
 
 
 def gradient_move(
@@ -53,24 +44,8 @@ def gradient_move(
         at_sites = shift[: sites.size].reshape(sites.shape)
         return sites + jnp.sum(tuning.sites * at_sites[:, None], axis=2), shared + tuning.shared @ shift[sites.size :]
 
-    hmc, origin = import_blackjax().mcmc.hmc, jnp.zeros(sites.size + shared.size)
-    # Random steps and lengths avoid resonance, and the short steps get a chain out of a tight corner.
-    uniform = to_uniform(noise)
-    step = size * (1.2 - uniform[0] ** 2)
-    duration = _DURATION[0] + (_DURATION[1] - _DURATION[0]) * uniform[1]
-    leaps = jnp.minimum(jnp.ceil(duration / size), _MAX_LEAPS).astype(int)
-
-    def trajectory(state: Any, sizes: tuple[Array, Array]) -> tuple[Any, Any]:
-        state, info = hmc.build_kernel()(
-            key, state, lambda shift: evaluate(*position(shift))[0], sizes[0], jnp.ones_like(origin), sizes[1]
-        )
-        return state, (info.acceptance_rate, info.is_divergent)
-
-    # A first leap of length 0 from log-density -inf evaluates the start, so the gradient is compiled once.
-    start = hmc.HMCState(origin, jnp.array(-jnp.inf), origin)
-    end, infos = lax.scan(trajectory, start, (jnp.array([0, step]), jnp.array([1, leaps])))
-    acceptance, diverging = infos
+    origin = jnp.zeros(sites.size + shared.size)
+    end, statistics = hamiltonian_move(key, noise, lambda shift: evaluate(*position(shift))[0], origin, size)
     at_sites, at_shared = position(end.position)
-    record = {"sites": at_sites, "shared": at_shared, "gradient": end.logdensity_grad}
-    record |= {"acceptance_rate": acceptance[1], "diverging": diverging[1], "step_size": step, "n_steps": leaps}
-    return evaluate(at_sites, at_shared)[1], acceptance[1] - ACCEPTANCE, record
+    record = {"sites": at_sites, "shared": at_shared, "gradient": end.logdensity_grad} | statistics
+    return evaluate(at_sites, at_shared)[1], statistics["acceptance_rate"] - ACCEPTANCE, record

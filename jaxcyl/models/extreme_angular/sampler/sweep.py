@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxcyl.arrays import Key
+from jaxcyl.inference import hamiltonian
 from jaxcyl.inference.noise import normals
 from jaxcyl.models.extreme_angular.data import Data
 from jaxcyl.models.extreme_angular.density import Params
@@ -62,7 +63,7 @@ def _to_record(params: Params) -> Record:
 
 def draw_noise(key: Key, data: Data) -> Noise:
     shapes = {
-        "gradient": [gradient_move.NOISE],
+        "gradient": [hamiltonian.NOISE],
         "mirror": mirror_move.noise_shapes(data.angles) if data.angles and data.feedback else [],
         "carrying": [carrying_move.NOISE, data.extremes.coefficient_prior.sd.shape] if data.extremes else [],
         "holding": holding_move.noise_shapes(data.extremes, data.feedback) if data.extremes else [],
