@@ -1,7 +1,7 @@
 """Priors from the settings. The defaults follow the values' spread and the network's size, so they suit any unit."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -9,6 +9,7 @@ from scipy.special import logit, ndtri
 
 from jaxcyl.models.extreme_angular.data import NormalPrior
 from jaxcyl.models.extreme_angular.layout import Layout
+from jaxcyl.models.extreme_angular.moments import winsorised
 from jaxcyl.models.extreme_angular.settings import FieldPrior
 from jaxcyl.models.extreme_angular.terms import FIELDS, Term
 from jaxcyl.spatial.covariance import MAX_SMOOTHNESS
@@ -22,10 +23,15 @@ _UNUSED = (-_Z, _Z)
 
 
 class Spread(NamedTuple):
-    """The mean and standard deviation of all fitted values."""
+    """The mean and standard deviation of all fitted values, winsorised."""
 
     centre: float
     unit: float
+
+    @classmethod
+    def of(cls, values: Float[np.ndarray, "sites years"]) -> Self:
+        tamed = winsorised(values, np.isfinite(values))
+        return cls(np.nanmean(tamed), np.nanstd(tamed))
 
 
 def field_priors(layout: Layout, spread: Spread, columns: int) -> tuple[NormalPrior, NormalPrior]:

@@ -35,7 +35,7 @@ class Problem:
         for key, matrix in (("value", values), ("direction", directions)):
             if column := getattr(layout.columns, key):
                 _refuse_too_little(matrix, f"{rows.table.source}, column '{column}'", whole=train is None)
-        spread = priors.Spread(np.nanmean(values), np.nanstd(values)) if layout.columns.value else priors.Spread(0, 1)
+        spread = priors.Spread.of(values) if layout.columns.value else priors.Spread(0, 1)
         angles = self._angles(directions, spread) if layout.columns.direction else None
         informed = np.isfinite(directions).any(axis=1) & any(layout.terms.values())
         return Data(

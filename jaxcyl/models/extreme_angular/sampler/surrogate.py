@@ -12,6 +12,7 @@ from jaxcyl.inference.runtime import serial_kernel
 from jaxcyl.models.extreme_angular.data import Extremes
 from jaxcyl.models.extreme_angular.density import Fields, Scalar
 from jaxcyl.models.extreme_angular.gev_likelihood import log_likelihood_and_score
+from jaxcyl.models.extreme_angular.moments import winsorised
 
 # The Fisher information of one Gumbel value about location / scale, log scale and shape.
 _GUMBEL_INFORMATION = np.array([1.0, 1.82, 2.42])
@@ -73,7 +74,8 @@ class Surrogate(NamedTuple):
 
 def gumbel_moments(extremes: Extremes) -> Float[np.ndarray, "3 sites"]:
     """Each site's Gumbel parameters by moments. The network's scale adds the weight of five years."""
-    values, observed = extremes.values, extremes.observed
+    observed = np.asarray(extremes.observed)
+    values = winsorised(np.asarray(extremes.values), observed)
     counts = observed.sum(axis=1)
     means = (np.sum(values * observed, axis=1) + _LEAST_COUNT * values[observed].mean()) / (counts + _LEAST_COUNT)
     squares = np.sum(observed * (values - means[:, None]) ** 2, axis=1)

@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import exprel
 
 from jaxcyl.inference.chains import Trace
-from jaxcyl.models.extreme_angular.data import Data
+from jaxcyl.models.extreme_angular.data import Data, Extremes
 from jaxcyl.models.extreme_angular.density import AngleParams, ExtremeParams, Params
+from jaxcyl.models.extreme_angular.moments import winsorised
 from jaxcyl.models.extreme_angular.sampler.angle_coordinates import INFORMATION
 from jaxcyl.models.extreme_angular.sampler.state import State, Steps, Tuning
 from jaxcyl.models.extreme_angular.sampler.surrogate import Surrogate, gumbel_moments
@@ -15,6 +17,7 @@ from jaxcyl.models.extreme_angular.sampler.walks import Reference
 from jaxcyl.spatial.covariance import Correlation
 
 _TUNED_ON = ("sites", "shared", "gradient", "fields", "covariance", "correlation")
+_STARTING_SHAPES, _IMPLAUSIBLE = np.linspace(0, 1, 11), 0.01
 
 
 class Tuner:
@@ -85,15 +88,14 @@ def initial_params(data: Data) -> Params:
 
 
 def start(rng: np.random.Generator, data: Data) -> State:
-    """A Gumbel regression, which has every value in its support, with sills and ranges from their priors."""
+    """A GEV regression that has every value in its support, with sills and ranges from their priors."""
     extremes, angles, fields, process = data.extremes, data.angles, None, None
     if extremes is not None:
         prior, weights = extremes.covariance_prior, np.sqrt(extremes.observed.sum(axis=1))
         coefficients = np.zeros((3, extremes.design.shape[2]))
         locations = gumbel_moments(extremes)[0]
         coefficients[0] = np.linalg.lstsq(weights[:, None] * extremes.design[0], weights * locations)[0]
-        residuals = (extremes.values - (extremes.design[0] @ coefficients[0])[:, None])[extremes.observed]
-        scale = max(residuals.std(), -residuals.min() / 4) * rng.uniform(0.8, 1.25)
+        scale, coefficients[2, 0] = _scale_and_shape(extremes, extremes.design[0] @ coefficients[0], rng)
         coefficients[1, 0] = math.log(scale) if extremes.log_scale else scale
         covariance = prior.mean + 0.7 * prior.sd * rng.normal(size=(3, 4))
         fields = ExtremeParams(np.einsum("fsc,fc->fs", extremes.design, coefficients), coefficients, covariance)
@@ -104,6 +106,21 @@ def start(rng: np.random.Generator, data: Data) -> State:
         of_means = tuple(np.zeros(len(mean.prior.sd)) for mean in angles.means)
         process = AngleParams(of_means, 0.2 * rng.normal(size=2), position, np.zeros(angles.unit_vectors.shape))
     return State(Params(fields, process), Steps(np.array(math.log(0.1)), np.full((2, 3), -0.7), np.array(-0.7)))
+
+
+def _scale_and_shape(
+    extremes: Extremes, locations: Float[np.ndarray, " sites"], rng: np.random.Generator
+) -> tuple[float, float]:
+    """A Gumbel distribution, unless the largest value needs a heavier tail to be plausible."""
+    values, observed = np.asarray(extremes.values), np.asarray(extremes.observed)
+    residuals, jitter = (values - locations[:, None])[observed], rng.uniform(0.8, 1.25)
+    spread = (winsorised(values, observed) - locations[:, None])[observed].std()
+    furthest = math.log(len(residuals) / _IMPLAUSIBLE)
+    for shape in _STARTING_SHAPES:
+        scale = jitter * max(spread, -residuals.min() * (1 / 4 + 2 * shape))
+        if residuals.max() <= scale * furthest * exprel(shape * furthest):
+            break
+    return scale, shape
 
 
 def _estimated(correlation: Correlation) -> list[bool]:
