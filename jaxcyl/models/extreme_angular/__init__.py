@@ -5,6 +5,7 @@ from jaxcyl.models.extreme_angular.density import AngleParams, ExtremeParams, Pa
 from jaxcyl.models.extreme_angular.fitted import Fit, direction_density, predict
 from jaxcyl.models.extreme_angular.fitting import fit
 from jaxcyl.models.extreme_angular.joint_draws import check_joint_draws
+from jaxcyl.models.extreme_angular.outcome import METRICS
 from jaxcyl.models.extreme_angular.preparation import prepare
 from jaxcyl.models.extreme_angular.sampler.tuning import initial_params
 from jaxcyl.models.extreme_angular.settings import Sampler, Settings
@@ -21,6 +22,7 @@ MODEL = Model(
     fit,
     Fit.from_groups,
     check_joint_draws,
+    metrics=METRICS,
 )
 
 __all__ = [

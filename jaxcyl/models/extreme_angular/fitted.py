@@ -1,6 +1,6 @@
 """A fitted extreme-angular model."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, Self
@@ -15,9 +15,11 @@ from jaxcyl.arrays import Key, numpy_generator
 from jaxcyl.data.columns import Columns
 from jaxcyl.data.observations import Observations
 from jaxcyl.models import contract
+from jaxcyl.models.batch import Outcome
 from jaxcyl.models.extreme_angular import outputs, reporting
 from jaxcyl.models.extreme_angular.joint_draws import joint_draws
 from jaxcyl.models.extreme_angular.layout import Layout
+from jaxcyl.models.extreme_angular.outcome import outcome
 from jaxcyl.models.extreme_angular.predictor import Block, Predictor
 from jaxcyl.models.extreme_angular.sites import grid, place
 from jaxcyl.models.extreme_angular.storage import layout_from_dataset, layout_to_dataset
@@ -60,6 +62,9 @@ class Fit(contract.Fit):
     def report(self) -> contract.Report:
         stations = outputs.station_table(self._predictor, self.observed_data)
         return reporting.make_report(self.layout, self.posterior, self.sample_stats, self.log_likelihood, stations)
+
+    def outcome(self, simulated: contract.Simulated, metrics: Collection[str]) -> Outcome:
+        return outcome(self.layout, self.posterior, simulated)
 
     def grid(self, cells: int) -> pd.DataFrame:
         return grid(self.layout, cells)
