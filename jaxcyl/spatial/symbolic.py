@@ -1,12 +1,15 @@
 """Symbolic analysis for the sparse Cholesky factorisation: done once for a pattern, in NumPy."""
 
 import equinox as eqx
+import jax
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxcyl.arrays import AnyArray
+from jaxcyl.spatial.dense_steps import FEW_PIVOTS
 
+_WIDE_FRONT = 256
 _SWEEP_ANGLES = np.arange(48) * 2 * np.pi / 48
 
 
@@ -20,15 +23,15 @@ class Plan(eqx.Module):
 
     rows: Int[AnyArray, " entries"]
     columns: Int[AnyArray, " entries"]
+    """The lower triangle, then idle entries above it, so that like meshes have equal shapes and share compiled code."""
+    targets: Int[AnyArray, " entries"]
+    """Where each value goes in the flattened blocks (steps, pivots, pivots + border). Idle ones go past the end."""
     slot_of_node: Int[AnyArray, " nodes"]
     node_of_slot: Int[AnyArray, "steps pivots"]
     pivot_places: Int[AnyArray, "steps pivots"]
     """Each pivot's place in the border before its step, or the last place, which is always empty."""
-    stays: Bool[AnyArray, "steps border"]
-    """False at the places that a step frees. A node keeps its place until it is eliminated."""
-    sources: Int[AnyArray, " assembled"]
-    targets: Int[AnyArray, " assembled"]
-    """Value `sources[i]` goes to `targets[i]` of the flattened blocks (steps, pivots, pivots + border)."""
+    pivot_at: Int[AnyArray, "steps border"]
+    """The pivot that leaves each place in a step, or -1. A node keeps its place until it is eliminated."""
 
     @property
     def slots(self) -> int:
@@ -37,13 +40,13 @@ class Plan(eqx.Module):
 
     def locate(self, rows: Int[np.ndarray, "*shape"], columns: Int[np.ndarray, "*shape"]) -> Int[np.ndarray, "*shape"]:
         """Positions in the values of entries that lie in the pattern."""
-        size = len(self.slot_of_node)
-        keys = np.asarray(self.rows, dtype=np.int64) * size + np.asarray(self.columns)
+        size, own_rows, own_columns = len(self.slot_of_node), np.asarray(self.rows, np.int64), np.asarray(self.columns)
+        keys = (own_rows * size + own_columns)[own_rows >= own_columns]
         return np.searchsorted(keys, np.maximum(rows, columns).astype(np.int64) * size + np.minimum(rows, columns))
 
     def values_of(self, matrix: sp.sparray) -> Float[np.ndarray, " entries"]:
         """The values of a symmetric SciPy matrix in this plan's order."""
-        return np.asarray(sp.csr_array(matrix)[np.asarray(self.rows), np.asarray(self.columns)])
+        return np.asarray(sp.tril(matrix, format="csr")[np.asarray(self.rows), np.asarray(self.columns)]).ravel()
 
 
 def analyse(pattern: sp.sparray, points: Float[np.ndarray, "nodes 2"], pivots: int | None = None) -> Plan:
@@ -55,48 +58,46 @@ def analyse(pattern: sp.sparray, points: Float[np.ndarray, "nodes 2"], pivots: i
     order = _narrowest_sweep(graph, points)
     slot = np.argsort(order)
     first_touched = _first_touched(graph, order)
-    pivots = pivots or (32 if _widest_front(first_touched) < 128 else 64)
-    steps = -(-size // pivots)
+    pivots, slots = _blocking(size, _widest_front(first_touched), pivots)
 
     place, border = _border_places(first_touched // pivots, pivots)
-    pivot_places = np.pad(place, (0, steps * pivots - size), constant_values=-1).reshape(steps, pivots) % border
-    stays = np.ones((steps, border), dtype=bool)
-    np.put_along_axis(stays, pivot_places, False, axis=1)
+    pivot_places = np.pad(place, (0, slots - size), constant_values=-1).reshape(-1, pivots) % border
+    pivot_at = np.full((len(pivot_places), border), -1)
+    np.put_along_axis(pivot_at, pivot_places, np.arange(pivots)[None], axis=1)
 
     earlier, later = np.sort([slot[lower.row], slot[lower.col]], axis=0)
-    same_step = earlier // pivots == later // pivots
-    mirrored = np.flatnonzero(same_step & (earlier != later))
-    width = pivots + border
-    targets = np.concatenate(
-        [
-            earlier * width + np.where(same_step, later % pivots, pivots + place[later]),
-            later[mirrored] * width + earlier[mirrored] % pivots,
-        ]
+    same_step, width, idle = earlier // pivots == later // pivots, pivots + border, -lower.nnz % size
+    targets = earlier * width + np.where(same_step, later % pivots, pivots + place[later])
+    indices = (
+        np.pad(lower.row, (0, idle)),
+        np.pad(lower.col, (0, idle), constant_values=1),
+        np.append(targets, slots * width + np.arange(idle)),
+        slot,
+        np.pad(order, (0, slots - size), constant_values=size).reshape(-1, pivots),
+        pivot_places,
+        pivot_at,
     )
-    sources = np.concatenate([np.arange(lower.nnz), mirrored])
-    return Plan(
-        rows=lower.row.astype(np.int32),
-        columns=lower.col.astype(np.int32),
-        slot_of_node=slot.astype(np.int32),
-        node_of_slot=np.pad(order, (0, steps * pivots - size), constant_values=size)
-        .reshape(steps, pivots)
-        .astype(np.int32),
-        pivot_places=pivot_places.astype(np.int32),
-        stays=stays,
-        sources=sources[np.argsort(targets)].astype(np.int32),
-        targets=np.sort(targets).astype(np.int32),
-    )
+    return Plan(*(each.astype(np.int32) for each in indices))
+
+
+def _blocking(size: int, front: int, pivots: int | None) -> tuple[int, int]:
+    """The pivots of a step, and the slots. These are the same on every device, and so are the draws."""
+    block = pivots or (32 if front < _WIDE_FRONT else 64)
+    if pivots is None and front < _WIDE_FRONT and jax.default_backend() == "cpu":
+        pivots = FEW_PIVOTS
+    return pivots or block, -(-size // block) * block
 
 
 def _border_places(joins: Int[np.ndarray, " nodes"], pivots: int) -> tuple[Int[np.ndarray, " nodes"], int]:
     """Each slot's place in the border (-1 if never there) given the step that first touches it, and the width."""
     leaves = np.arange(len(joins)) // pivots
     place = np.full(len(joins), -1)
-    taken = np.zeros(len(joins), dtype=bool)
-    for step in range(leaves[-1]):
+    taken = np.zeros(_widest_front(joins * pivots) + pivots, dtype=bool)
+    arrivals = np.flatnonzero(leaves > joins)
+    arrivals = arrivals[np.argsort(joins[arrivals], kind="stable")]
+    for step, joining in enumerate(np.split(arrivals, np.searchsorted(joins[arrivals], np.arange(1, leaves[-1])))):
         freed = place[step * pivots : (step + 1) * pivots]
         taken[freed[freed >= 0]] = False
-        joining = np.flatnonzero((joins == step) & (leaves > step))
         place[joining] = np.flatnonzero(~taken)[: len(joining)]
         taken[place[joining]] = True
     # Whole vector registers, and one place to spare.

@@ -29,7 +29,9 @@ def log_determinant_and_solution(plan, values, rhs):
 
 
 @settings(max_examples=12)
-@given(st.integers(0, 99), st.integers(1, 150), st.sampled_from([0.0, 0.1, 0.3, 2.0]), st.sampled_from([None, 1, 7]))
+@given(
+    st.integers(0, 99), st.integers(1, 150), st.sampled_from([0.0, 0.1, 0.3, 2.0]), st.sampled_from([None, 1, 7, 16])
+)
 def test_agrees_with_dense_on_any_pattern(seed, size, reach, pivots):
     matrix, plan, values = random_problem(seed, size, reach, pivots)
     rhs = np.random.default_rng(seed).normal(size=(size, 3))
@@ -39,7 +41,7 @@ def test_agrees_with_dense_on_any_pattern(seed, size, reach, pivots):
 
 
 def test_draws_have_the_inverse_as_covariance():
-    matrix, plan, values = random_problem(0, 70, pivots=16)
+    matrix, plan, values = random_problem(0, 70)
     factor = cholesky.factorise(plan, values)
     root = cholesky.colour(plan, factor, jnp.eye(plan.node_of_slot.size))
     assert_allclose(root @ root.T, np.linalg.inv(matrix), atol=1e-12)
@@ -48,7 +50,7 @@ def test_draws_have_the_inverse_as_covariance():
 
 
 def test_gradients_under_vmap_agree_with_dense():
-    matrix, plan, values = random_problem(1, 60, pivots=16)
+    matrix, plan, values = random_problem(1, 60)
     rhs = np.linspace(-1, 1, 60)
 
     def sparse(values):
@@ -56,7 +58,8 @@ def test_gradients_under_vmap_agree_with_dense():
         return log_determinant + jnp.sum(jnp.sin(solution))
 
     def dense(values):
-        full = jnp.zeros_like(matrix).at[plan.rows, plan.columns].set(values).at[plan.columns, plan.rows].set(values)
+        lower = jnp.tril(jnp.zeros_like(matrix).at[plan.rows, plan.columns].set(values))
+        full = lower + jnp.tril(lower, -1).T
         return jnp.linalg.slogdet(full)[1] + jnp.sum(jnp.sin(jnp.linalg.solve(full, rhs)))
 
     batch = np.stack([values, 3 * values])
@@ -73,4 +76,4 @@ def test_a_matrix_that_is_not_positive_definite_gives_nan():
 def test_the_factor_of_a_lattice_is_no_larger_than_a_band(side):
     line = sp.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(side, side))
     points = np.indices((side, side)).reshape(2, -1).T / side
-    assert analyse(sp.kron(line, line), points).stays.shape[1] <= side + 10
+    assert analyse(sp.kron(line, line), points).pivot_at.shape[1] <= side + 10
