@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import equinox as eqx
@@ -119,11 +120,16 @@ def plan(simulation: Simulation, model: Settings, sampler: Sampler, options: Opt
         or isinstance(asked.radius, str)
     ):
         return None
-    # The sites span the unit square, so lengths need no scaling.
-    table = placeholder(simulation).table
+    points, search = _on_sites(simulation.sites, model, sampler.widths)
+    return Batch(points, Recipe.of(simulation), search)
+
+
+@lru_cache(maxsize=256)
+def _on_sites(sites: int, model: Settings, count: int) -> tuple[Float[np.ndarray, "sites 2"], Search]:
+    """Many cells differ only in their errors. The sites span the unit square, so lengths need no scaling."""
+    table = placeholder(Simulation(sites=sites)).table
     layout = prepare(Observations.from_frame(table, **SIMULATED_COLUMNS), model).layout
-    grid, oracle = Family.of(layout).grid(sampler.widths), asked.criterion == "oracle"
+    grid, oracle = Family.of(layout).grid(count), model.bandwidth.criterion == "oracle"
     widths = np.unique(grid)
-    leave_out = LeaveOut.nothing() if oracle else LeaveOut.within(asked.radius)
-    search = Search(widths, np.searchsorted(widths, grid), leave_out, np.bool_(oracle), model.degree)
-    return Batch(layout.coordinates, Recipe.of(simulation), search)
+    leave_out = LeaveOut.nothing() if oracle else LeaveOut.within(model.bandwidth.radius)
+    return layout.coordinates, Search(widths, np.searchsorted(widths, grid), leave_out, np.bool_(oracle), model.degree)

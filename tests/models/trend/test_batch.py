@@ -1,8 +1,10 @@
 import itertools
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+import yaml
 from numpy.testing import assert_allclose
 
 import jaxcyl
@@ -142,3 +144,20 @@ def test_the_batch_lowers_for_cuda_and_keeps_within_its_memory(keys):
         assert used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes < plan.memory(
             len(keys)
         )
+
+
+def test_the_papers_study_has_its_columns_and_each_line_is_an_ordinary_run():
+    config = yaml.safe_load((Path(__file__).parents[3] / "configs/studies/trend.yaml").read_text(encoding="utf-8"))
+    one_design = {"simulate.errors": ["projected"], "simulate.surface": ["r2"], "simulate.range": [0.3]}
+    config["study"]["grid"] |= one_design | {"n": {"simulate.sites": [225]}, "model.degree": [1]}
+    config["study"]["replicates"], config["sampler"]["widths"], config["output"] = 3, GRID.widths, None
+    study = jaxcyl.run_config(config)
+    assert set(study.table) >= {"surface", "errors", "range", "n", "degree", "selector", "case", "case_se"}
+    assert study.summary["study"]["batched_cells"] == 5
+    cases = study.replicates.pivot(index="seed", columns="selector", values="case")
+    assert list(cases) == ["cv", "mcv1", "mcv2", "mcv3", "oracle"]
+    assert_allclose(cases.oracle, cases.min(axis=1), rtol=1e-5)
+    config["model"]["bandwidth"]["radius"] = 0.2 * 2**0.5
+    simulation = {"errors": "projected", "surface": "r2", "range": 0.3, "sites": 225}
+    alone = jaxcyl.run_config(config | {"study": None, "seed": int(cases.index[0]), "simulate": simulation})
+    assert alone.summary["criteria"]["case"] == pytest.approx(cases.mcv2.iloc[0])
