@@ -20,8 +20,8 @@ from jaxcyl.models.pwc.priors import EffectPrior, Number, Scalar
 # |slopes| / ζ has a chi distribution. On a grid of its logarithm the trapezoid rule is exact to rounding.
 _LOG_CHI, _LOG_CHI_STEP = np.linspace(-14, 3.5, 351, retstep=True)
 _LINEAR_WITHIN = 0.15
-XI2 = 3
-"""The place of log ξ² in the vector."""
+NUGGET, XI2 = 2, 3
+"""The places of log σ² and log ξ² in the vector."""
 ZETAS = ("log_zeta2", "log_tau_zeta2")
 """The names of the two effects' log variances."""
 

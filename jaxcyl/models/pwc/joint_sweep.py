@@ -1,6 +1,5 @@
 """One compiled sweep of the joint sampler of margins and copula."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -41,8 +40,10 @@ class Tuning(NamedTuple):
     value: Proposal
     dependence: Proposal
     modes: Modes
-    root: Float[AnyArray, "columns columns"]
-    """The scale of the copula's coefficients in a trajectory."""
+    log_nuggets: Float[AnyArray, "2"]
+    """Typical values, which set the fields' coordinates in a trajectory."""
+    root: Float[AnyArray, "two_and_columns two_and_columns"]
+    """The scale there of both log nugget variances and the copula's coefficients."""
     step_size: Number
 
 
@@ -53,7 +54,7 @@ class State(NamedTuple):
 
 
 def sweep(key: Key, state: State, tuning: Tuning, target: Target) -> tuple[State, dict[str, Array]]:
-    """Each margin given the other; a trajectory of all coefficients and both fields; the copula given the margins."""
+    """Each margin given the other; a trajectory of coefficients, fields and nuggets; the copula given the margins."""
     (direction, value, coefficients), moves = state, len(tuning.direction.level)
     keys = jax.random.split(key, 2 * moves + 3)
     for_direction, for_value, for_copula, for_modes, for_xi, for_zetas, for_trajectory, *for_windings = normals(
@@ -92,37 +93,57 @@ def sweep(key: Key, state: State, tuning: Tuning, target: Target) -> tuple[State
 
 
 def _trajectory(key: Key, noise: Array, state: State, tuning: Tuning, target: Target) -> tuple[State, dict[str, Array]]:
-    """In these coordinates the posterior is a standard normal times the copula, and a leap needs no factorisation."""
-    (direction_noise, direction_at), (value_noise, value_at) = map(_standardised, state[:2], target[:2])
-    position, unravel = ravel_pytree((direction_noise, value_noise, jnp.zeros_like(state.coefficients)))
+    """In these coordinates the posterior is close to a standard normal times the copula, and no leap factorises.
 
-    def moved(position: Array) -> State:
-        for_direction, for_value, shift = unravel(position)
-        return State(direction_at(for_direction), value_at(for_value), state.coefficients + tuning.root @ shift)
+    The copula ties the two nuggets' variances to each other and to its coefficients, so they move with them.
+    """
+    margins = tuple(map(_Standardised.of, state[:2], target[:2], tuning.log_nuggets))
+    position, unravel = ravel_pytree((*(margin.noise for margin in margins), jnp.zeros(len(tuning.root))))
+
+    def moved(position: Array) -> tuple[State, Array]:
+        *noises, shift = unravel(position)
+        shift = tuning.root @ shift
+        (direction, of_direction), (value, of_value) = (
+            margin.at(own, change) for margin, own, change in zip(margins, noises, shift[:2], strict=True)
+        )
+        return State(direction, value, state.coefficients + shift[2:]), of_direction + of_value
 
     def log_density(position: Array) -> Array:
-        direction, value, coefficients = moved(position)
+        (direction, value, coefficients), of_margins = moved(position)
         scores = direction.scores(target.direction), value.scores(target.value)
-        return target.log_dependence(coefficients, *scores) - sum(jnp.sum(own**2) for own in unravel(position)[:2]) / 2
+        return target.log_dependence(coefficients, *scores) + of_margins
 
     end, statistics = hamiltonian.hamiltonian_move(key, noise, log_density, position, tuning.step_size)
-    return moved(end.position), statistics
+    return moved(end.position)[0], statistics
 
 
-def _standardised(
-    state: joint_margin.State, target: margin_sweep.Target
-) -> tuple[Float[Array, "columns_and_slots 1"], Callable[[Array], joint_margin.State]]:
-    """The noise from which stage one would draw these coefficients and this field, and the way back."""
-    geometry, margin, _ = target
-    hyper = hyperparameters.unpack(state.position, margin)
-    covariance = integrated.factor_covariance(geometry, margin, hyper)
-    known = margin_sweep.unwrapped_products(geometry, margin, covariance, state.turns[:, None])
-    latent = integrated.Latent.given(margin, known, hyper.log_xi2)
+class _Standardised(NamedTuple):
+    """A margin's coefficients and field as the noise from which stage one would draw them, at a fixed nugget."""
 
-    def at(noise: Array) -> joint_margin.State:
-        coefficients, white = latent.at(noise)
-        field = integrated.field_of(geometry, covariance, white)
-        return state._replace(coefficients=coefficients[:, 0], field=field[:, 0])
+    state: joint_margin.State
+    target: margin_sweep.Target
+    log_nugget: Number
+    covariance: integrated.Covariance
+    latent: integrated.Latent
+    noise: Float[Array, "columns_and_slots 1"]
 
-    white = integrated.white_of(geometry, hyper, covariance, state.field)
-    return latent.noise_behind(state.coefficients[:, None], white), at
+    @classmethod
+    def of(cls, state: joint_margin.State, target: margin_sweep.Target, log_nugget: Number) -> "_Standardised":
+        geometry, margin, _ = target
+        hyper = hyperparameters.unpack(state.position, margin)._replace(log_nugget=log_nugget)
+        covariance = integrated.factor_covariance(geometry, margin, hyper)
+        known = margin_sweep.unwrapped_products(geometry, margin, covariance, state.turns[:, None])
+        latent = integrated.Latent.given(margin, known, hyper.log_xi2)
+        white = integrated.white_of(geometry, hyper, covariance, state.field)
+        noise = latent.noise_behind(state.coefficients[:, None], white)
+        return cls(state, target, log_nugget, covariance, latent, noise)
+
+    def at(self, noise: Array, nugget_change: Float[Array, ""]) -> tuple[joint_margin.State, Float[Array, ""]]:
+        """The state there, and its log-posterior without a copula."""
+        (coefficients, white), (geometry, margin, _) = self.latent.at(noise), self.target
+        field = integrated.field_of(geometry, self.covariance, white)
+        position = jnp.asarray(self.state.position).at[hyperparameters.NUGGET].add(nugget_change)
+        state = self.state._replace(position=position, coefficients=coefficients[:, 0], field=field[:, 0])
+        log_nugget, squares = position[hyperparameters.NUGGET], jnp.sum(state.scores(self.target) ** 2)
+        misfit = squares * (1 - jnp.exp(log_nugget - self.log_nugget)) + jnp.sum(margin.observed) * log_nugget
+        return state, margin.prior.nugget.log_prob(log_nugget) - (jnp.sum(noise**2) + misfit) / 2

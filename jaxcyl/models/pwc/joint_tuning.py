@@ -12,10 +12,11 @@ from jaxcyl.inference.mixture import Mixture
 from jaxcyl.inference.proposal import Proposal
 from jaxcyl.models.pwc import joint_margin, joint_sweep
 from jaxcyl.models.pwc.data import Dependence
+from jaxcyl.models.pwc.hyperparameters import NUGGET
 
 _FIRST_STEP, _LONGEST_STEP = 0.1, 0.5
-# Given the fields, the copula's coefficients are more certain than in stage two.
-_COPULA_SCALE = 0.6
+# Given the fields, nuggets and copula are more certain than they are overall.
+_GIVEN_FIELDS = 0.6
 
 
 def part_of(trace: Trace, name: str) -> Trace:
@@ -61,14 +62,15 @@ class _Tuner:
         for name, own in self._margins.items():
             learned = Proposal.uncorrected(mixtures[name], own.tuning.proposal.bounds)
             stacked.append(jax.tree.map(lambda *leaves: np.stack(leaves), own.tuning.proposal, learned))
-        coefficients = np.concatenate(self._visited["dependence"])
-        covariance = np.atleast_2d(np.cov(coefficients.T)) + 1e-6 * np.eye(coefficients.shape[1])
+        log_nuggets = np.array([self._visited[name][..., NUGGET].ravel() for name in self._margins])
+        covariance = np.cov(log_nuggets, np.concatenate(self._visited["dependence"]).T)
         return joint_sweep.Tuning(
             direction=stacked[0],
             value=stacked[1],
             dependence=Proposal.uncorrected(mixtures["dependence"], self._bounds),
             modes=self._margins["direction"].tuning.modes,
-            root=_COPULA_SCALE * np.linalg.cholesky(covariance),
+            log_nuggets=log_nuggets.mean(axis=1),
+            root=_GIVEN_FIELDS * np.linalg.cholesky(covariance + 1e-6 * np.eye(len(covariance))),
             step_size=np.asarray(self._step_size),
         )
 

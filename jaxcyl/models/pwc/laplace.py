@@ -44,7 +44,7 @@ def approximate_margin(
         peak, converged = polish(partial(explorer.heights, found), heaviest, explorer.bounds)
         positions = _within_bounds(rng, peak, explorer.bounds, count)
     # Sorted by the nugget, a group's fields suit the nugget that prediction adds to each.
-    positions = positions[np.argsort(positions[:, 2], kind="stable")]
+    positions = positions[np.argsort(positions[:, hyperparameters.NUGGET], kind="stable")]
     shared = jax.device_put((geometry, margin, Modes.of(found)))
     noise_rows, groups = 3 + margin.design.shape[1] + geometry.spde.plan.slots, []
     for group in np.split(positions, range(_GROUP, count, _GROUP)):
