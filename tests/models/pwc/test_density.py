@@ -60,7 +60,8 @@ def test_log_density_is_equations_2_and_9_written_out(point, winds, dense_parts)
         expected += -np.log(7 + np.log(largest_sd)) - np.log(5)
         expected += stats.norm.logpdf(own.log_kappa_slopes[0], 0, np.exp(own.log_zeta2 / 2))
         expected += (
-            stats.weibull_min(0.5, scale=margin.prior.effects[0].rate**-2).logpdf(np.exp(own.log_zeta2)) + own.log_zeta2
+            stats.weibull_min(0.5, scale=margin.prior.effects[0].rate ** -2).logpdf(np.exp(own.log_zeta2))
+            + own.log_zeta2
         )
         means.append(
             margin.centre + own.coefficients[0] + own.coefficients[1] * stats.zscore(winds.z_beta) + basis @ own.field

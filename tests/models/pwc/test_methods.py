@@ -1,0 +1,174 @@
+"""The four values of `sampler.method`, against each other and against independent answers."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import pyvinecopulib as pv
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import logsumexp, ndtr, ndtri, softmax
+
+import jaxcyl
+from benchmarks import pwc_calibration
+from jaxcyl.inference.adaptive_metropolis import AdaptiveWalk, acceptance_probability
+from jaxcyl.models import pwc
+from jaxcyl.models.pwc.curves import Curves
+from jaxcyl.models.pwc.link import Link
+from jaxcyl.models.pwc.residuals import Residuals
+
+FIRM = {
+    "intercept_variance": 0.3,
+    "slope_variance": {"shape": 5, "scale": 0.2},
+    "nugget_variance": {"shape": 4, "scale": 0.6},
+    "log_tau": [-2.6, -1.8],
+    "log_kappa": [1.5, 2.3],
+    "range_effect": {"bound": 0.5},
+}
+
+
+def peer_log_density(link, predictor, x, y):
+    """pyvinecopulib's, at normal scores."""
+    theta = np.exp(predictor) + (link.family == "gumbel")
+    parameter = predictor / np.sqrt(1 + predictor**2) if link.family == "gaussian" else theta
+    copula = pv.Bicop(getattr(pv.BicopFamily, link.family), link.rotation, np.array([[parameter]]))
+    x, y = np.broadcast_arrays(x, y)
+    return np.log(copula.pdf(ndtr(np.column_stack([x.ravel(), y.ravel()]))) + 1e-300).reshape(x.shape)
+
+
+@pytest.mark.parametrize("link", [Link("gaussian"), Link("clayton", 90), Link("gumbel")], ids=str)
+def test_stage_twos_likelihood_is_the_copula_blurred_by_the_fields_error(link):
+    sign, shares, attenuation, predictor = (-1 if link.rotation else 1), np.array([0.8, 0.9]), 0.8, 0.4
+    x, y = np.array([[0.1, -1.5, 2.0, -2.5, 0.9], [0.3, -1.0, 1.2, -2.0, -0.4]])
+    constant = (np.full(5, each) for each in (attenuation, *shares))
+    curves = Curves.of(link, Residuals(sign * x, np.full(5, 20.0), y, *constant), np.arange(5) < 4)
+    rho = np.sin(np.pi / 2 * float(link.copula(np.array(predictor)).tau))
+    error = np.diag(1 - shares**2) + (attenuation - shares.prod()) * rho * (1 - np.eye(2))
+    axis, step = np.linspace(-5.5, 5.5, 221, retstep=True)
+    nuggets = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+    weights = peer_log_density(link, predictor, *nuggets.T) + stats.norm.logpdf(nuggets).sum(axis=1) + 2 * np.log(step)
+    expected = [
+        logsumexp(weights + stats.multivariate_normal(cov=error).logpdf(pair - shares * nuggets))
+        - stats.norm.logpdf(pair).sum()
+        for pair in np.column_stack([sign * x, y])[:4]
+    ]
+    assert_allclose(curves.at(np.full(5, predictor), np), [*expected, 0], atol=0.01)
+
+
+def test_robust_adaptive_metropolis_learns_the_shape_and_the_acceptance_rate():
+    covariance, rng = np.array([[4.0, 1.8], [1.8, 1.0]]), np.random.default_rng(0)
+
+    def step(carry, chance):
+        (position, walk), (noise, uniform) = carry, chance
+        proposed = position + walk.step(noise)
+        energies = [point @ np.linalg.inv(covariance) @ point / 2 for point in (position, proposed)]
+        acceptance = acceptance_probability(energies[0] - energies[1])
+        position = jax.numpy.where(uniform < acceptance, proposed, position)
+        return (position, walk.adapted(noise, acceptance)), (position, acceptance)
+
+    walk = AdaptiveWalk(0.02 * np.eye(2), np.zeros(()))
+    chances = rng.normal(size=(40_000, *walk.noise_shape)), rng.random(40_000)
+    positions, acceptances = jax.lax.scan(step, (np.zeros(2), walk), chances)[1]
+    assert acceptances[10_000:].mean() == pytest.approx(0.234, abs=0.02)
+    assert_allclose(np.cov(positions[10_000:].T), covariance, rtol=0.12)
+
+
+def test_laplace_is_close_to_the_chains_and_says_that_it_is_rough(winds, config_for, result):
+    first_look = jaxcyl.run_config(config_for(winds), ["sampler.method=laplace"])
+    rough, exact = first_look.parameters, result.parameters
+    assert first_look.converged
+    assert np.all(abs(rough.estimate - exact.estimate) < 0.8 * exact.sd)
+    assert_allclose((rough.sd / exact.sd).filter(regex="nugget|_slope.z_(beta|rho)|kendall"), 1, atol=0.35)
+    assert "min_ess" not in first_look.summary["diagnostics"]
+    assert any("first look" in warning for warning in first_look.summary["warnings"])
+    assert_allclose(first_look.predict(winds).value_median, result.predict(winds).value_median, rtol=0.1)
+
+
+def disagreement(first, second):
+    """Differences of posterior means over their Monte Carlo errors, and ratios of the 95% intervals' lengths."""
+    errors = np.sqrt(first.sd**2 / first.ess + second.sd**2 / second.ess)
+    return (first.estimate - second.estimate) / errors, (first.upper - first.lower) / (second.upper - second.lower)
+
+
+@pytest.mark.parametrize(
+    ("priors", "sampler", "spread"),
+    [
+        pytest.param(FIRM, {"warmup": 1500, "min_ess": 25, "max_rhat": 1.2, "max_draws": 6000}, 0.4, id="firm"),
+        pytest.param({}, {"min_ess": 100, "max_draws": 300_000}, 0.25, id="vague", marks=pytest.mark.slow),
+    ],
+)
+def test_the_papers_sampler_agrees_with_the_default(winds, config_for, priors, sampler, spread):
+    config = config_for(winds, model={"priors": {"direction": priors, "value": priors}})
+    default = jaxcyl.run_config(config, ["sampler.min_ess=200"])
+    paper = jaxcyl.run_config(config | {"sampler": config["sampler"] | {"method": "paper"} | sampler})
+    scores, ratios = disagreement(paper.parameters, default.parameters)
+    print(pd.DataFrame({"z": scores, "ratio": ratios, "ess": paper.parameters.ess}), paper.summary["diagnostics"])
+    assert paper.converged
+    assert np.all(abs(scores) < 3.5), scores
+    assert_allclose(ratios.drop(ratios.filter(like="zeta2").index), 1, atol=spread)
+
+
+@pytest.mark.parametrize(
+    ("link", "draws", "tolerance"),
+    [(Link("clayton", 90), 700, 0.08), pytest.param(Link("gumbel"), 6000, 0.035, marks=pytest.mark.slow)],
+    ids=str,
+)
+def test_the_joint_sampler_agrees_with_reweighted_independent_margins(winds, problem_for, link, draws, tolerance):
+    """On 12 sites the joint posterior is in reach of importance sampling from the margins' and the copula's prior."""
+    rng, train, sign = np.random.default_rng(0), np.isin(np.arange(100), range(10, 22)), -1 if link.rotation else 1
+    table, shared = winds.copy(), rng.normal(size=12)
+    table.loc[10:21, "direction"] = np.degrees(1.4 * sign * shared + 0.5 * rng.normal(size=12)) % 360
+    table.loc[10:21, "value"] = np.exp(0.5 * shared + 0.25 * rng.normal(size=12))
+    dependence = {"intercept_mean": -0.5, "intercept_variance": 0.3, "slope_variance": {"shape": 5, "scale": 0.2}}
+    priors = {"direction": FIRM, "value": FIRM, "dependence": dependence}
+    problem = problem_for(table, copula=link.family, rotation=link.rotation, priors=priors)
+    sampler = pwc.Sampler(method="joint", chains=2, warmup=100, draws=draws)
+    joint = pwc.fit(jax.random.key(0), problem, sampler, train=train).posterior
+    independent = problem_for(table, copula="independence", priors=priors)
+    alone = pwc.fit(jax.random.key(1), independent, pwc.Sampler(chains=2, draws=3 * draws), train=train).posterior
+
+    count, basis = 6 * draws, problem.geometry.basis.subset(train)
+
+    def flat(posterior, name):
+        return np.concatenate(posterior[name].values).reshape(len(posterior.chain) * len(posterior.draw), -1)
+
+    def residuals(posterior, name):
+        field = np.sum(flat(posterior, f"{name}_field")[:, basis.corners] * basis.weights, axis=2)
+        fixed = flat(posterior, f"{name}_intercept") + flat(posterior, f"{name}_slope") * centred("z_beta")
+        observed = table[name].to_numpy()[train]
+        return (observed - fixed - field + 180) % 360 - 180 if name == "direction" else np.log(observed) - fixed - field
+
+    def centred(name):
+        return (table[name] - table[name].mean()).to_numpy()[train]
+
+    intercept = rng.normal(-0.5, 0.3**0.5, (count, 1))
+    slope = rng.normal(0, (0.2 / rng.gamma(5, size=(count, 1))) ** 0.5) / np.std(table.z_rho)
+    x = (residuals(alone, "direction") + 360 * np.arange(-1, 2)[:, None, None]) / flat(alone, "direction_nugget_sd")
+    y = residuals(alone, "value") / flat(alone, "value_nugget_sd")
+    log_copula = link.copula(intercept + slope * centred("z_rho")).log_prob_scores(x, y)
+    weights = softmax((logsumexp(log_copula - x**2 / 2, axis=0) - logsumexp(-(x**2) / 2, axis=0)).sum(axis=1))
+    assert 1 / np.sum(weights**2) > count / 30
+
+    def figures(posterior):
+        names = [f"{margin}_{name}" for margin in ("direction", "value") for name in ("nugget_sd", "log_tau", "slope")]
+        agreement = np.mean(residuals(posterior, "direction") * residuals(posterior, "value"), axis=1, keepdims=True)
+        return [*(flat(posterior, name) for name in names), agreement]
+
+    drawn = [*figures(joint), flat(joint, "dependence_intercept"), flat(joint, "dependence_slope")]
+    levels = np.array([0.1, 0.5, 0.9])
+    below = np.array(
+        [a < np.quantile(b, levels) for a, b in zip([*figures(alone), intercept, slope], drawn, strict=True)]
+    )
+    print((weights @ below).round(3), below.mean(axis=1).round(2), 1 / np.sum(weights**2))
+    assert_allclose(weights @ below, np.broadcast_to(levels, (len(drawn), 3)), atol=tolerance)
+    assert abs(below.mean(axis=1) - levels).max() > 2.5 * tolerance, "the copula must matter"
+
+
+def test_true_values_drawn_from_the_prior_have_uniform_ranks(winds):
+    table = pd.DataFrame(pwc_calibration.ranks(winds, number) for number in range(10))
+    assert table.pop("wrapped").any()
+    assert table.pop("converged").all()
+    scores = ndtri((table + 0.5) / pwc_calibration.RANKS)
+    print(scores.agg(["mean", "std"]).T, scores.to_numpy().std())
+    assert np.all(abs(scores.mean()) < 3.3 / np.sqrt(10))
+    assert scores.to_numpy().std() == pytest.approx(1, abs=0.17)

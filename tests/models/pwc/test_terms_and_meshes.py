@@ -1,0 +1,181 @@
+"""Covariates in τ, splines, the user's mesh, boundary and node covariates, and rows with one response."""
+
+from collections import Counter
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxcyl
+from jaxcyl.distributions import WrappedNormal
+from jaxcyl.models import pwc
+from jaxcyl.models.pwc import integrated
+from jaxcyl.models.pwc.hyperparameters import Hyperparameters
+from jaxcyl.spatial.mesh import signed_areas
+
+GRID = pd.DataFrame([(x, y) for x in np.linspace(-0.2, 1.2, 9) for y in np.linspace(-0.2, 1.2, 9)], columns=["x", "y"])
+HOLED = pd.DataFrame(
+    {"x": [-0.1, 1.1, 1.1, -0.1, 0.3, 0.7, 0.7, 0.3], "y": [-0.1, -0.1, 1.1, 1.1, 0.3, 0.3, 0.7, 0.7]}
+).assign(ring=list("aaaabbbb"))
+
+
+def nodes_of(problem):
+    return problem.layout.domain.projection.from_unit(problem.layout.domain.mesh.nodes)
+
+
+def test_covariates_in_tau_scale_the_field_node_by_node(winds, problem_for, dense_parts):
+    problem = problem_for(winds, variance="x + z_rho")
+    data, (basis, precision) = problem.data(), dense_parts(problem)
+    hyper = Hyperparameters(*map(np.array, (-2.5, 2.0, -2.2, -1.0, [0.4], [0.5, -0.3])))
+    scale, design = np.exp(-problem.geometry.variance_terms @ hyper.log_tau_slopes), data.value.design
+    field = np.outer(scale, scale) * np.linalg.inv(precision(hyper.log_tau, hyper.log_kappa, hyper.log_kappa_slopes))
+    dense = basis @ field @ basis.T + design * [10, np.exp(-1.0)] @ design.T + np.exp(-2.2) * np.eye(100)
+
+    @jax.jit
+    def both(data, at_nodes):
+        covariance = integrated.factor_covariance(data.geometry, data.value, hyper)
+        known = integrated.products(data.geometry, covariance, jax.numpy.column_stack([design, data.value.response]))
+        of_field = data.geometry.spde.log_prob(at_nodes, *data.geometry.at_nodes(hyper))
+        return integrated.log_likelihood(data.value, covariance, known.gram, hyper.log_xi2)[0], of_field
+
+    at_nodes = np.sin(np.arange(len(field)))
+    expected = [
+        stats.multivariate_normal(cov=c).logpdf(v) for c, v in ((dense, data.value.response), (field, at_nodes))
+    ]
+    assert_allclose(both(data, at_nodes), expected, rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_spline_and_a_trend_in_the_fields_variance_are_recovered(config_for, tmp_path):
+    table, rng = pwc.simulate(jax.random.key(0), pwc.Simulation(sites=500, nodes=250)).table, np.random.default_rng(0)
+    field = np.sin(9 * table.x) * np.sin(11 * table.y) * np.exp(2.5 * table.y - 2)
+    table["z"] = rng.uniform(-2, 2, 500)
+    table["value"] = np.exp(np.sin(2 * table.z) + field + rng.normal(0, 0.1, 500))
+    model = {"value_mean": "s(z, df=8)", "variance": "y", "range": "1", "dependence": "s(z_rho, df=3)"}
+    result = jaxcyl.run_config(config_for(table, model=model | {"mesh": {"nodes": 400}}, output=tmp_path / "out"))
+    assert result.converged
+    assert result.parameters.upper["value_log_tau_slope[y]"] < -1
+    line = table.iloc[[9] * 30].assign(z=np.linspace(-1.9, 1.9, 30))
+    curve = np.log(jaxcyl.load(tmp_path / "out").predict(line).value_median) - np.sin(2 * line.z)
+    assert np.ptp(curve) < 0.15
+
+
+def test_directions_alone_have_the_margin_of_a_fit_with_values(winds, config_for, result, tmp_path):
+    config = config_for(winds, {"value": None}, {"value_mean": "1", "dependence": "1"}, output=tmp_path / "out")
+    alone = jaxcyl.run_config(config | {"validate": {"folds": 2, "refit": False}, "predict": {"grid": 5}})
+    pd.testing.assert_frame_equal(alone.parameters, result.parameters.filter(like="direction_", axis=0))
+    predicted = jaxcyl.load(tmp_path / "out").predict(winds).drop(columns=winds.columns)
+    pd.testing.assert_frame_equal(predicted, result.predict(winds)[list(predicted)])
+    assert list(predicted) == ["direction_mean", "direction_lower", "direction_upper", "status"]
+    assert alone.summary["validation"]["angular_separation"] < 0.2
+    assert "rmse" not in alone.summary["validation"]
+    assert list(alone.sample(winds.head(), 3).filter(["direction", "value"])) == ["direction"]
+    with pytest.raises(jaxcyl.InputError, match=r"model\.value_mean needs data\.value"):
+        jaxcyl.run_config(config_for(winds, {"value": None}))
+
+
+@pytest.fixture
+def partial(winds):
+    return winds.assign(
+        direction=winds.direction.mask(winds.index.isin(range(10, 31))),
+        value=winds.value.mask(winds.index.isin(range(30, 45))),
+    )
+
+
+def test_a_row_with_one_response_adds_that_margins_density(partial, problem_for):
+    data = problem_for(partial, partial_rows="keep").data()
+    params, density = pwc.initial_params(data), jax.jit(pwc.log_density)
+    params = eqx.tree_at(lambda params: params.dependence, params, params.dependence + 1)
+
+    def term(site):
+        masks = tuple(margin.observed & (np.arange(99) != site) for margin in (data.direction, data.value))
+        return density(params, data) - density(
+            params, eqx.tree_at(lambda d: (d.direction.observed, d.value.observed), data, masks)
+        )
+
+    sds = np.exp(params.direction.log_nugget / 2), np.exp(params.value.log_nugget / 2)
+    assert_allclose(term(12), stats.lognorm(sds[1], scale=np.exp(data.value.centre)).logpdf(partial.value[12]))
+    assert_allclose(term(35), WrappedNormal(data.direction.centre, sds[0]).log_prob(np.radians(partial.direction[36])))
+
+
+def test_rows_with_one_response_are_fitted_and_scored(partial, config_for, problem_for):
+    assert +Counter(problem_for(partial).observations.dropped) == {"missing_value": 15, "missing_direction": 20}
+    assert +Counter(problem_for(partial, partial_rows="keep").observations.dropped) == {"missing_responses": 1}
+    table = partial.assign(value=partial.value.fillna({30: 4.0}))
+    kept = jaxcyl.run_config(config_for(table, model={"partial_rows": "keep"}, validate={"folds": 2, "refit": False}))
+    assert kept.converged
+    assert kept.summary["rows"]["used"] == 100
+    assert np.isfinite([*kept.summary["criteria"].values()]).all()
+    residuals, held_out = kept.tables["residuals"], kept.tables["validation"]
+    assert residuals[["direction_residual", "value_residual", "attenuation"]].count().tolist() == [79, 86, 65]
+    assert held_out.direction_mean.notna().all()
+    scores = kept.summary["validation"]
+    assert np.isfinite([scores[name] for name in ("log_score", "energy_score", "crps", "angular_separation")]).all()
+    assert scores["rmse"] == pytest.approx(((held_out.value_mean - held_out.value_observed) ** 2).mean() ** 0.5)
+
+
+def test_the_users_own_mesh_is_taken_as_it_is(winds, config_for, problem_for, result, tmp_path):
+    laid = problem_for(winds)
+    pd.DataFrame(nodes_of(laid), columns=["x", "y"]).to_csv(tmp_path / "vertices.csv", index=False)
+    pd.DataFrame(laid.layout.domain.mesh.triangles + 1, columns=["v1", "v2", "v3"]).to_csv(tmp_path / "triangles.csv")
+    mesh = {name: str(tmp_path / f"{name}.csv") for name in ("vertices", "triangles")}
+    own = jaxcyl.run_config(config_for(winds, model={"mesh": mesh}, output=tmp_path / "out"))
+    assert np.all(abs(own.parameters.estimate - result.parameters.estimate) < 0.4 * result.parameters.sd)
+    assert_allclose(own.tables["fit_nodes"][["x", "y"]], nodes_of(laid), atol=1e-9)
+    for path in mesh.values():
+        (tmp_path / path).unlink()
+    pd.testing.assert_frame_equal(jaxcyl.load(tmp_path / "out").predict(winds), own.predict(winds))
+    assert_allclose(nodes_of(problem_for(winds, mesh={"vertices": GRID})), GRID, atol=1e-12)
+
+
+def test_a_boundary_with_a_hole_is_meshed_and_gridded_within(winds, problem_for):
+    sites = winds[np.maximum(abs(winds.x - 0.5), abs(winds.y - 0.5)) > 0.21]
+    problem = problem_for(sites, mesh={"boundary": HOLED, "band": 0, "nodes": 600})
+    area = abs(signed_areas(nodes_of(problem), problem.layout.domain.mesh.triangles)).sum()
+    assert 1.2**2 - 0.4**2 <= area < 1.25 * (1.2**2 - 0.4**2)
+    assert len(nodes_of(problem)) <= 600
+    assert abs(problem.grid(40)[["x", "y"]] - 0.5).max(axis=1).min() > 0.19
+    with pytest.raises(jaxcyl.InputError, match=r"row \d+.*outside the mesh of model\.mesh\.boundary"):
+        problem_for(winds, mesh={"boundary": HOLED, "band": 0, "nodes": 600})
+
+
+def test_covariates_given_at_the_nodes_are_used_there(winds, problem_for):
+    nodes = pd.DataFrame(nodes_of(problem_for(winds)), columns=["x", "y"])
+    given = nodes.assign(z_kappa=np.cos(9 * nodes.x), depth=nodes.x - 2 * nodes.y)
+    geometry = problem_for(winds, node_covariates=given, variance="depth").geometry
+    assert_allclose(
+        geometry.range_terms[:, 0], (given.z_kappa - winds.z_kappa.mean()) / np.std(winds.z_kappa), atol=1e-6
+    )
+    assert np.corrcoef(geometry.variance_terms[:, 0], given.depth)[0, 1] == pytest.approx(1)
+
+
+TRIANGLES = pd.DataFrame({"v1": [1, 2], "v2": [2, 3], "v3": [3, 4]})
+SQUARE = pd.DataFrame({"x": [-1, 2, -1, 2], "y": [-1, -1, 2, 2]})
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        ({"mesh": {"triangles": TRIANGLES}}, "numbers the rows of `vertices`"),
+        ({"mesh": {"vertices": GRID, "nodes": 300}}, "`nodes` has nothing to do"),
+        ({"mesh": {"vertices": GRID / 2}}, "outside the mesh of model.mesh.vertices"),
+        ({"mesh": {"vertices": GRID + 1000}}, "outside the mesh of model.mesh.vertices"),
+        ({"mesh": {"vertices": pd.concat([GRID, GRID.head(1)])}}, "row 82.*repeats an earlier vertex"),
+        ({"mesh": {"vertices": GRID.rename(columns={"x": "east"})}}, "'x'"),
+        ({"mesh": {"vertices": SQUARE, "triangles": TRIANGLES.replace(4, 9)}}, "row 2.*not the number of a vertex"),
+        ({"mesh": {"vertices": SQUARE, "triangles": TRIANGLES.replace(4, 3)}}, "triangle without area"),
+        ({"mesh": {"vertices": SQUARE, "triangles": TRIANGLES.head(1)}}, "row 4.*vertex of no triangle"),
+        ({"mesh": {"boundary": HOLED.head(2)}}, "encloses nothing"),
+        ({"node_covariates": GRID.assign(other=1)}, "no column that model.range or model.variance reads"),
+        ({"node_covariates": (GRID + 500).assign(z_kappa=GRID.x)}, "far from the sites"),
+        ({"value_mean": "s(z_beta, df=2)"}, "df"),
+        ({"variance": "value"}, "'value' is a response"),
+    ],
+)
+def test_bad_tables_and_terms_are_refused(winds, problem_for, model, message):
+    with pytest.raises(ValueError, match=message):
+        problem_for(winds, **model)
