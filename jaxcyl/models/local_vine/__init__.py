@@ -9,7 +9,18 @@ from jaxcyl.models.local_vine.sequential import initial_params
 from jaxcyl.models.local_vine.settings import Sampler, Settings
 from jaxcyl.models.local_vine.simulation import SIMULATED_COLUMNS, Simulation, placeholder, simulate
 
-MODEL = Model(Settings, Sampler, Simulation, SIMULATED_COLUMNS, simulate, placeholder, prepare, fit, Fit.from_groups)
+MODEL = Model(
+    Settings,
+    Sampler,
+    Simulation,
+    SIMULATED_COLUMNS,
+    simulate,
+    placeholder,
+    prepare,
+    fit,
+    Fit.from_groups,
+    metrics=("edge_tau_error",),
+)
 
 __all__ = [
     "Params",

@@ -1,6 +1,6 @@
 """A fitted local vine model."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
@@ -16,6 +16,7 @@ from jaxcyl.data.observations import Observations
 from jaxcyl.data.table import Table
 from jaxcyl.errors import InputError
 from jaxcyl.models import contract
+from jaxcyl.models.batch import Outcome
 from jaxcyl.models.local_vine import storage
 from jaxcyl.models.local_vine.density import Data, Params
 from jaxcyl.models.local_vine.dependence import Dependence
@@ -23,7 +24,9 @@ from jaxcyl.models.local_vine.edges import local_vines
 from jaxcyl.models.local_vine.network import Network
 from jaxcyl.models.local_vine.paths import Paths
 from jaxcyl.models.local_vine.predictor import draw, summarise
+from jaxcyl.models.local_vine.recovery import with_vines
 from jaxcyl.models.local_vine.reporting import make_report
+from jaxcyl.models.local_vine.simulation import Simulation
 from jaxcyl.models.local_vine.stations import Stations
 from jaxcyl.models.local_vine.targets import STATUSES, Targets
 
@@ -72,6 +75,10 @@ class Fit(contract.Fit):
         return make_report(
             self.network, self.stations, self.dependence, self.gaussian, self.margin_covariance, self.data
         )
+
+    def outcome(self, simulated: contract.Simulated, metrics: Collection[str]) -> Outcome:
+        field = Simulation(**simulated.table.attrs["field"])
+        return with_vines(super().outcome(simulated, metrics), self.network, self.params, self.data, field)
 
     def grid(self, cells: int) -> pd.DataFrame:
         return self.network.grid(cells)

@@ -55,7 +55,9 @@ def make_report(
     ]
     tables = {"trees": trees, "stations": _station_table(network, stations), "kriging": _kriging_table(stations)}
     details = {"families": dependence.families.names}
-    return Report(parameters, diagnostics, criteria, warnings, details, tables=tables, headline=headline)
+    rivals = zip(dependence.families.names, network.settings.candidates, strict=True)
+    selected = {f"tree_{tree}": name for tree, (name, candidates) in enumerate(rivals, 1) if len(candidates) > 1}
+    return Report(parameters, diagnostics, criteria, warnings, details, None, tables, headline, selected)
 
 
 def _tree_table(dependence: Dependence, data: Data) -> pd.DataFrame:

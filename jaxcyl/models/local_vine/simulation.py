@@ -67,12 +67,18 @@ def placeholder(settings: Simulation) -> Simulated:
     return _simulate(np.random.default_rng(0), settings, lambda scores: scores)
 
 
+def field_correlation(
+    places: Float[np.ndarray, "stations 3"], settings: Simulation
+) -> Float[np.ndarray, "stations stations"]:
+    """(1 - nugget) exp(-d / range), where 100 m in height count as 10 km."""
+    return _correlation(places * [1, 1, _KM_PER_METRE_OF_ALTITUDE], settings.range, settings.nugget)
+
+
 def field_scores(
     rng: np.random.Generator, places: Float[np.ndarray, "stations 3"], days: int, settings: Simulation
 ) -> Float[np.ndarray, "stations days"]:
-    """Normal scores of a field with correlation (1 - nugget) exp(-d / range), where 100 m in height count as 10 km."""
-    places = places * [1, 1, _KM_PER_METRE_OF_ALTITUDE]
-    field = _gaussian_field(rng, places, settings.range, settings.nugget, days)
+    """Normal scores of the innovations."""
+    field = _gaussian_field(rng, field_correlation(places, settings), days)
     if settings.copula == "gaussian":
         return field
     field /= np.sqrt(rng.chisquare(settings.df, days) / settings.df)
@@ -82,11 +88,12 @@ def field_scores(
 _errors_at = jax.jit(Shared.errors_at)
 
 
-def _gaussian_field(
-    rng: np.random.Generator, places: np.ndarray, length: float, nugget: float, count: int
-) -> np.ndarray:
-    correlation = (1 - nugget) * np.exp(-cdist(places, places) / length) + nugget * np.eye(len(places))
-    return np.linalg.cholesky(correlation) @ rng.standard_normal((len(places), count))
+def _correlation(places: np.ndarray, length: float, nugget: float) -> np.ndarray:
+    return (1 - nugget) * np.exp(-cdist(places, places) / length) + nugget * np.eye(len(places))
+
+
+def _gaussian_field(rng: np.random.Generator, correlation: np.ndarray, count: int) -> np.ndarray:
+    return np.linalg.cholesky(correlation) @ rng.standard_normal((len(correlation), count))
 
 
 def _simulate(
@@ -96,7 +103,7 @@ def _simulate(
 
     side = _SPACING_KM * np.sqrt(settings.stations)
     places = rng.uniform(0, side, (settings.stations, 2)).round(3)
-    terrain, level, amplitude, spread = _gaussian_field(rng, places, 200, 0.2, 4).T[..., None]
+    terrain, level, amplitude, spread = _gaussian_field(rng, _correlation(places, 200, 0.2), 4).T[..., None]
     altitude = np.round(300 * np.exp(0.7 * terrain))
     dates = np.datetime64(_FIRST_DAY) + np.arange(-_BURN_IN, settings.days)
     angle = 2 * np.pi * dates.astype(int) / 365.25
@@ -112,4 +119,7 @@ def _simulate(
     )
     truth = {f"ar[{lag + 1}]": weight for lag, weight in enumerate(settings.ar)}
     truth |= {"scale_sin": 0, "scale_cos": _SCALE_COS, "error_skew": settings.error_skew, "error_df": settings.error_df}
-    return Simulated(table.assign(value=values.ravel()), truth)
+    table = table.assign(value=values.ravel())
+    # The vines' true values depend on the neighbours that a fit takes, so a study works them out from these.
+    table.attrs["field"] = settings.model_dump(include={"copula", "df", "range", "nugget"})
+    return Simulated(table, truth)
