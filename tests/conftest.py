@@ -138,3 +138,13 @@ def small_config():
         } | sections
 
     return make
+
+
+@pytest.fixture(scope="session")
+def small_simulated_config():
+    def make(name):
+        simulate, model, sampler = copy.deepcopy(_SMALL[name])
+        model |= {"name": name} | ({"truth": "trend"} if name == "trend" else {})
+        return {"simulate": simulate, "model": model, "sampler": sampler}
+
+    return make

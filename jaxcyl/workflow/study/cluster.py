@@ -1,6 +1,7 @@
 """Running tasks on the workers of a Dask scheduler. Results come back to this process, which alone writes them."""
 
 import logging
+import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
@@ -8,7 +9,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from jaxcyl.errors import InputError
-from jaxcyl.inference.runtime import no_progress, one_blas_thread
+from jaxcyl.inference.runtime import available_cores, no_progress, one_blas_thread, using_cores
 from jaxcyl.workflow.machine import running_on, use_compilation_cache
 from jaxcyl.workflow.study.replicates import Finished, all_failed, run_task
 from jaxcyl.workflow.study.tasks import Task
@@ -72,6 +73,9 @@ class _OnWorker:
         self._task = task
 
     def __call__(self) -> Finished:
+        from distributed import get_worker
+
         use_compilation_cache()
-        with running_on(self._task.cell.config.device), one_blas_thread():
+        cores = math.ceil(available_cores() / get_worker().state.nthreads)
+        with running_on(self._task.cell.config.device), one_blas_thread(), using_cores(cores):
             return run_task(self._task, no_progress)

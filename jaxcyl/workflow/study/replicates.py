@@ -36,17 +36,21 @@ class Finished(NamedTuple):
     seconds: float
     device: str
     version: str
+    split_after: str = ""
+    """The error for which a batch was cut into smaller ones, unless a replicate turned out to be its cause."""
 
 
 def run_task(task: Task, progress: Progress) -> Finished:
-    started, batch = time.perf_counter(), task.cell.batch()
+    started, batch, errors = time.perf_counter(), task.cell.batch(), list[str]()
     seeds = [task.cell.seed(replicate) for replicate in task.replicates]
     if batch is None:
         lines: Sequence[Sequence[Outcome]] = [[_alone(task, seed, progress)] for seed in seeds]
     else:
-        lines = _together(batch, seeds, task.size, progress)
+        lines = _together(batch, seeds, task.size, errors, progress)
     device = f"{current_platform()}:{getattr(jax.default_device.value, 'id', 0)}"
-    return _finished(task, [[_checked(line) for line in own] for own in lines], time.perf_counter() - started, device)
+    finished = _finished(task, [list(map(_checked, own)) for own in lines], time.perf_counter() - started, device)
+    blamed = {line.message for own in lines for line in own}
+    return finished._replace(split_after=next((error for error in errors if error not in blamed), ""))
 
 
 def all_failed(task: Task, message: str) -> Finished:
@@ -81,18 +85,21 @@ def _alone(task: Task, seed: int, progress: Progress) -> Outcome:
     return replace(outcome, status="not_converged") if outcome.status == "ok" and not converged else outcome
 
 
-def _together(batch: Batch, seeds: list[int], size: int, progress: Progress) -> list[Sequence[Outcome]]:
+def _together(
+    batch: Batch, seeds: list[int], size: int, errors: list[str], progress: Progress
+) -> list[Sequence[Outcome]]:
     progress("batch", 0, 1)
     try:
         padded = np.array(seeds + seeds[-1:] * (size - len(seeds)))
         return list(batch.run(*_keys(padded))[: len(seeds)])
     except Exception as error:
+        errors.append(_in_words(error))
         if size == 1:
-            return [[Outcome("failed", _in_words(error), labels) for labels in batch.labels]]
+            return [[Outcome("failed", errors[-1], labels) for labels in batch.labels]]
     # Halves keep one replicate's error from the others, and get round a lack of memory.
     half = math.ceil(size / 2)
     parts = filter(None, (seeds[:half], seeds[half:]))
-    return [lines for part in parts for lines in _together(batch, part, half, progress)]
+    return [lines for part in parts for lines in _together(batch, part, half, errors, progress)]
 
 
 @jax.jit

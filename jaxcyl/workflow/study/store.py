@@ -6,7 +6,7 @@ import os
 import re
 import uuid
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ logger = logging.getLogger("jaxcyl")
 
 
 class Replicate(NamedTuple):
-    lines: Iterable[Outcome]
+    lines: Sequence[Outcome]
     batch: Finished
 
     @property

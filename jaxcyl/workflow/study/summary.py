@@ -74,5 +74,10 @@ def _warnings(design: Design, replicates: Sequence[Replicate], status: Mapping[s
             f"{status['not_converged']:,} of {len(replicates):,} replicates did not converge. "
             + fate[design.settings.unconverged]
         )
+    if split := [each.batch.split_after for each in replicates if each.batch.split_after]:
+        yield (
+            f"The batches of {len(split):,} replicates ran only after they were halved. If memory was short, lower "
+            f"study.memory. The error was: {split[0]}"
+        )
     if len(releases := sorted({each.batch.version for each in replicates})) > 1:
-        yield f"The replicates come from jaxcyl {' and '.join(releases)}. --overwrite computes them all again."
+        yield f"The replicates come from jaxcyl {' and '.join(releases)}. Use a new output to compute all again."

@@ -7,7 +7,7 @@ from typing import Any
 from jaxcyl.workflow.console import aligned
 from jaxcyl.workflow.study.result import Study
 
-_MOST_LINES, _MOST_FIGURES = 30, 6
+_MOST_LINES, _WIDEST_FIGURES = 30, 70
 _OF_PARAMETERS = ("bias", "rmse", "mse", "coverage")
 
 
@@ -19,18 +19,21 @@ def print_study(study: Study) -> None:
     if not study.complete:
         print(f"This shard is done ({study.summary['seconds']:.0f} s). The last to end writes the tables in {output}.")
         return
-    axes, rows = about["axes"], study.table.to_dict("records")
+    axes = about["axes"]
     of_parameters = {f"{name}_{metric}" for name in about["parameters"] for metric in _OF_PARAMETERS}
     figures = [name for name in study.table if f"{name}_se" in study.table and name not in of_parameters]
-    if shown := figures[:_MOST_FIGURES]:
-        lines = [[*(str(row[axis]) for axis in axes), *(_figure(row, name) for name in shown)] for row in rows]
-        _print_table([*axes, *shown], lines, len(axes))
-        print(f"... and {len(figures) - len(shown)} more figures in table.csv\n" * (shown != figures), end="")
+    cells_of = [([str(row[axis]) for axis in axes], row) for row in study.table.to_dict("records")]
+    if sum(max(len(name), 18) for name in figures) > _WIDEST_FIGURES:
+        lines = [[*labels, name, _figure(row, name)] for labels, row in cells_of for name in figures]
+        _print_table([*axes, "figure", "mean"], [line for line in lines if line[-1]], len(axes) + 1)
+    elif figures:
+        lines = [[*labels, *(_figure(row, name) for name in figures)] for labels, row in cells_of]
+        _print_table([*axes, *figures], lines, len(axes))
     metrics = [each for each in _OF_PARAMETERS if any(f"{name}_{each}" in study.table for name in about["parameters"])]
     if metrics:
         lines = [
-            [*(str(row[axis]) for axis in axes), name, *(_figure(row, f"{name}_{metric}") for metric in metrics)]
-            for row in rows
+            [*labels, name, *(_figure(row, f"{name}_{metric}") for metric in metrics)]
+            for labels, row in cells_of
             for name in about["parameters"]
         ]
         _print_table(

@@ -60,7 +60,7 @@ def outcome_of(values, truth, settings, **more):
 @pytest.fixture
 def toy(monkeypatch, tmp_path):
     """Registers the model. Gives its record of calls, with `config` and `write` to make a study of it."""
-    calls = SimpleNamespace(fits=0, batches=[], before_fit=lambda: None)
+    calls = SimpleNamespace(fits=0, batches=[], most=10**9, before_fit=lambda: None)
 
     def fit(key, problem, sampler, progress):
         calls.before_fit()
@@ -82,6 +82,8 @@ def toy(monkeypatch, tmp_path):
 
         def run(self, data_keys, fit_keys):
             calls.batches.append(len(data_keys))
+            if len(data_keys) > calls.most:
+                raise MemoryError("no room")
             tables = [
                 draw(np.random.default_rng(key), self.simulation) for key in np.array(jax.random.key_data(data_keys))
             ]

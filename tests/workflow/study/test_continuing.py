@@ -50,6 +50,13 @@ def test_a_last_batch_is_padded_and_one_too_large_is_refused(toy):
         jaxcyl.run_config(toy.config({"batched": True}, memory=0.01))
 
 
+def test_a_batch_that_memory_cannot_hold_is_halved_with_a_warning(toy, whole, assert_same_study):
+    toy.most = 2
+    study = jaxcyl.run_config(toy.config({"batched": True}, grid=GRID, workers=1))
+    assert_same_study(study, whole)
+    assert "MemoryError: no room" in study.summary["warnings"][0]
+
+
 def test_levels_and_replicates_can_be_added_later(toy, whole, assert_same_study, capsys):
     assert main([toy.write(grid=GRID), "study.replicates=4", "study.grid.simulate.sites=[9]"]) == 0
     assert main(["toy.yaml", "--check"]) == 0
