@@ -7,6 +7,8 @@ import yaml
 
 from jaxcyl.models import MODELS
 from jaxcyl.workflow.config import Config
+from jaxcyl.workflow.study.design import Design
+from jaxcyl.workflow.study.settings import StudySettings
 
 ROOT = Path(__file__).parents[1]
 
@@ -56,6 +58,11 @@ def test_the_manual_names_every_key(model):
     manual = " ".join(text_of(f"docs/{page}.md") for page in (model, "configuration", "data"))
     settings = Config.parse({"simulate": {}, "model": {"name": model}}).as_mapping()
     assert [key for key in keys(settings) if not re.search(rf"[`.{{ ]{key}[`:]", manual)] == []
+
+
+def test_the_page_on_studies_names_every_key_and_its_example_is_valid():
+    assert [key for key in StudySettings.model_fields if f"| `{key}` |" not in text_of("docs/studies.md")] == []
+    assert len(Design.parse(yaml.safe_load(blocks("docs/studies.md", "yaml")[0])).cells) == 8
 
 
 def test_links_between_pages_lead_somewhere():

@@ -15,7 +15,7 @@ model:
 validate: {folds: 4, refit: false}
 
 study:
-  replicates: 50
+  replicates: 25
   metrics: [bias, rmse, scores]
   grid:
     simulate.range: [0.2, 0.5]

@@ -13,7 +13,7 @@ from jaxcyl.workflow.study.cell import Cell
 from jaxcyl.workflow.study.grid import Point, chosen_levels, in_words, points, read_axes
 from jaxcyl.workflow.study.settings import StudySettings
 
-MAX_REPLICATES = 5_000_000
+MAX_REPLICATES = 2_000_000
 _GENERAL = ("bias", "rmse", "coverage", "selection", "scores")
 _COLUMNS = ("replicate", "replicates", "seed", "status", "seconds", "message", "not_converged", "failed")
 

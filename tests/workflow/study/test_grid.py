@@ -45,7 +45,7 @@ def test_a_cell_is_known_by_its_settings(toy):
     [
         ("study.replicate=3", "Did you mean 'replicates'"),
         ("study.replicates=0", "study.replicates: should be greater"),
-        ("study.replicates=1e9", "the limit is 5,000,000"),
+        ("study.replicates=1e9", "the limit is 2,000,000"),
         ("study.grid={simulate.site: [4]}", "Did you mean 'sites'?\nThis is in the cell site=4"),
         ("study.grid={sites: [4]}", "simulate.sites: [100, 400]"),
         ("study.grid={simulate.sites: 4}", "one key with a list of values"),

@@ -6,8 +6,12 @@ from numpy.testing import assert_allclose
 import jaxcyl
 from jaxcyl.models import MODELS
 
+MARKS = {name: [pytest.mark.slow] * (name in ("st_vine", "extreme_angular")) for name in MODELS}
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in MODELS])
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.xdist_group(name), *MARKS[name]]) for name in MODELS]
+)
 def test_a_replicate_is_the_ordinary_run_with_its_seed_and_compiles_nothing_new(
     name, small_simulated_config, compilations
 ):
