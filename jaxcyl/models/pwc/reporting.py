@@ -17,7 +17,7 @@ from jaxcyl.models.pwc.layout import Layout
 
 _FIELD_RHAT, _SHARE_DIVERGING = 1.05, 0.02
 _RANKS_SHOWN = 10
-_WEAK_ATTENUATION, _FAITHFUL_ATTENUATION = 0.35, 0.95
+_WEAK_ATTENUATION = 0.35
 # A posterior presses on a bound when this share of its draws lies in this share of the prior's width.
 _SHARE_OF_DRAWS, _SHARE_OF_WIDTH = 0.1, 0.02
 
@@ -49,7 +49,7 @@ def make_report(layout: Layout, groups: Groups, residuals: xr.Dataset, choice: C
         diagnostics["divergences"] = int(sample_stats["diverging"].sum())
     warnings = [
         *_margin_warnings(layout, posterior, parameters),
-        *_dependence_warnings(layout, residuals, method),
+        *_dependence_warnings(layout, residuals),
         *_sampler_warnings(diagnostics, method, sample_stats.sizes["chain"] * sample_stats.sizes["draw"]),
     ]
     term_means = {
@@ -134,7 +134,7 @@ def _margin_warnings(layout: Layout, posterior: xr.Dataset, parameters: Estimate
                     )
 
 
-def _dependence_warnings(layout: Layout, residuals: xr.Dataset, method: str) -> Iterator[str]:
+def _dependence_warnings(layout: Layout, residuals: xr.Dataset) -> Iterator[str]:
     settings = layout.settings
     if settings.copula == "independence":
         return
@@ -143,11 +143,6 @@ def _dependence_warnings(layout: Layout, residuals: xr.Dataset, method: str) -> 
         yield (
             f"The residuals show only {attenuation:.0%} of the nuggets' correlation, because the fields explain nearly "
             "all variation. The copula is weakly identified."
-        )
-    if settings.copula != "gaussian" and method != "joint" and attenuation < _FAITHFUL_ATTENUATION:
-        yield (
-            f"A two-stage fit tends to underestimate a {settings.copula} copula's dependence, and its intervals can "
-            "miss, because the residuals blur the tails. In simulation Kendall's tau came out 0.04 to 0.07 too low."
         )
     turning = np.sign(layout.columns.direction_format.per_radian)
     correlation = np.corrcoef(turning * residuals["direction_residual"], residuals["value_residual"])[0, 1]

@@ -27,7 +27,7 @@ def assert_same_angles(first, second, turn=360):
         pytest.param("gumbel", 0, marks=pytest.mark.slow),
     ],
 )
-def test_true_parameters_are_recovered(config_for, copula, rotation):
+def test_true_parameters_are_recovered_and_laplace_comes_close(config_for, copula, rotation):
     family = {"copula": copula, "rotation": rotation}
     # Directions around north make the winding numbers matter.
     simulate = {"sites": 800, "nodes": 120, "direction": {"intercept": 355, "field_sd": 60}, **family}
@@ -45,6 +45,14 @@ def test_true_parameters_are_recovered(config_for, copula, rotation):
     assert all(result.summary["criteria"][name] < independent[name] - 50 for name in ("dic", "waic"))
     for name in ("direction_residual", "value_residual"):
         assert stats.kstest(result.tables["residuals"][name], "norm").pvalue > 0.01
+
+    first_look = jaxcyl.run_config(config, ["sampler.method=laplace"])
+    rough = first_look.parameters.loc[table.index]
+    assert first_look.converged
+    assert np.all(abs(rough.estimate - table.estimate) < 0.8 * table.sd)
+    assert_allclose(rough.sd[sharp], table.sd[sharp], rtol=0.2)
+    assert "min_ess" not in first_look.summary["diagnostics"]
+    assert any("first look" in warning for warning in first_look.summary["warnings"])
 
 
 def test_turning_all_directions_turns_the_fit(winds, config_for, result):

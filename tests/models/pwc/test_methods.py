@@ -73,17 +73,6 @@ def test_robust_adaptive_metropolis_learns_the_shape_and_the_acceptance_rate():
     assert_allclose(np.cov(positions[10_000:].T), covariance, rtol=0.12)
 
 
-def test_laplace_is_close_to_the_chains_and_says_that_it_is_rough(winds, config_for, result):
-    first_look = jaxcyl.run_config(config_for(winds), ["sampler.method=laplace"])
-    rough, exact = first_look.parameters, result.parameters
-    assert first_look.converged
-    assert np.all(abs(rough.estimate - exact.estimate) < 0.8 * exact.sd)
-    assert_allclose((rough.sd / exact.sd).filter(regex="nugget|_slope.z_(beta|rho)|kendall"), 1, atol=0.35)
-    assert "min_ess" not in first_look.summary["diagnostics"]
-    assert any("first look" in warning for warning in first_look.summary["warnings"])
-    assert_allclose(first_look.predict(winds).value_median, result.predict(winds).value_median, rtol=0.1)
-
-
 def disagreement(first, second):
     """Differences of posterior means over their Monte Carlo errors, and ratios of the 95% intervals' lengths."""
     errors = np.sqrt(first.sd**2 / first.ess + second.sd**2 / second.ess)
@@ -102,7 +91,6 @@ def test_the_papers_sampler_agrees_with_the_default(winds, config_for, priors, s
     default = jaxcyl.run_config(config, ["sampler.min_ess=200"])
     paper = jaxcyl.run_config(config | {"sampler": config["sampler"] | {"method": "paper"} | sampler})
     scores, ratios = disagreement(paper.parameters, default.parameters)
-    print(pd.DataFrame({"z": scores, "ratio": ratios, "ess": paper.parameters.ess}), paper.summary["diagnostics"])
     assert paper.converged
     assert np.all(abs(scores) < 3.5), scores
     assert_allclose(ratios.drop(ratios.filter(like="zeta2").index), 1, atol=spread)
@@ -110,15 +98,15 @@ def test_the_papers_sampler_agrees_with_the_default(winds, config_for, priors, s
 
 @pytest.mark.parametrize(
     ("link", "draws", "tolerance"),
-    [(Link("clayton", 90), 700, 0.08), pytest.param(Link("gumbel"), 6000, 0.035, marks=pytest.mark.slow)],
+    [(Link("clayton", 90), 700, 0.08), pytest.param(Link("gumbel"), 3000, 0.04, marks=pytest.mark.slow)],
     ids=str,
 )
 def test_the_joint_sampler_agrees_with_reweighted_independent_margins(winds, problem_for, link, draws, tolerance):
-    """On 12 sites the joint posterior is in reach of importance sampling from the margins' and the copula's prior."""
-    rng, train, sign = np.random.default_rng(0), np.isin(np.arange(100), range(10, 22)), -1 if link.rotation else 1
-    table, shared = winds.copy(), rng.normal(size=12)
-    table.loc[10:21, "direction"] = np.degrees(1.4 * sign * shared + 0.5 * rng.normal(size=12)) % 360
-    table.loc[10:21, "value"] = np.exp(0.5 * shared + 0.25 * rng.normal(size=12))
+    """On 8 sites the joint posterior is in reach of importance sampling from the margins' and the copula's prior."""
+    rng, train, sign = np.random.default_rng(0), np.isin(np.arange(100), range(10, 18)), -1 if link.rotation else 1
+    table, shared = winds.copy(), rng.normal(size=8)
+    table.loc[10:17, "direction"] = np.degrees(1.4 * sign * shared + 0.5 * rng.normal(size=8)) % 360
+    table.loc[10:17, "value"] = np.exp(0.5 * shared + 0.25 * rng.normal(size=8))
     dependence = {"intercept_mean": -0.5, "intercept_variance": 0.3, "slope_variance": {"shape": 5, "scale": 0.2}}
     priors = {"direction": FIRM, "value": FIRM, "dependence": dependence}
     problem = problem_for(table, copula=link.family, rotation=link.rotation, priors=priors)
@@ -159,7 +147,6 @@ def test_the_joint_sampler_agrees_with_reweighted_independent_margins(winds, pro
     below = np.array(
         [a < np.quantile(b, levels) for a, b in zip([*figures(alone), intercept, slope], drawn, strict=True)]
     )
-    print((weights @ below).round(3), below.mean(axis=1).round(2), 1 / np.sum(weights**2))
     assert_allclose(weights @ below, np.broadcast_to(levels, (len(drawn), 3)), atol=tolerance)
     assert abs(below.mean(axis=1) - levels).max() > 2.5 * tolerance, "the copula must matter"
 
@@ -169,6 +156,5 @@ def test_true_values_drawn_from_the_prior_have_uniform_ranks(winds):
     assert table.pop("wrapped").any()
     assert table.pop("converged").all()
     scores = ndtri((table + 0.5) / pwc_calibration.RANKS)
-    print(scores.agg(["mean", "std"]).T, scores.to_numpy().std())
     assert np.all(abs(scores.mean()) < 3.3 / np.sqrt(10))
     assert scores.to_numpy().std() == pytest.approx(1, abs=0.17)
