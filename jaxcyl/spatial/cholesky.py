@@ -3,6 +3,7 @@
 A matrix that is not positive definite gives NaN.
 """
 
+from itertools import pairwise
 from typing import Any
 
 import equinox as eqx
@@ -83,10 +84,14 @@ def _eliminate(
 
     def eliminate(update: Array, step: tuple[Array, ...]) -> tuple[Array, Factor]:
         places, stays, padding, block = step
-        inherited = _take(update, places)
+        inherited = _rows(update, places)
         inverse = algebra.inverse_root(block[:, :pivots] - _take(inherited.T, places) + _diagonal(padding))
         beside = algebra.product(inverse, block[:, pivots:] - inherited * stays[None, :])
-        return algebra.add_outer(update * (stays[:, None] * stays[None, :]), beside, beside), Factor(inverse, beside)
+        for start, end in pairwise(_strips(border)):
+            kept = update[start:end, :end] * stays[None, :end] * stays[start:end, None]
+            strip = algebra.add_outer(kept, beside[:, start:end], beside[:, :end])
+            update = lax.dynamic_update_slice(update, strip, (start, 0))
+        return update, Factor(inverse, beside)
 
     steps = (places, (leaving < 0).astype(blocks.dtype), padding, blocks)
     return lax.scan(eliminate, jnp.zeros((border, border), blocks.dtype), steps)[1]
@@ -119,9 +124,22 @@ def _backward(
     return lax.scan(substitute, start, (leaving, factor, blocks), reverse=True)[1]
 
 
+def _strips(border: int) -> list[int]:
+    """The rows that divide a symmetric matrix into strips. Each strip is kept only as far as the diagonal."""
+    count = 1 if border < 112 else min(border // 32, 8)
+    return [border * strip // count // 8 * 8 for strip in range(count + 1)]
+
+
+def _rows(update: Float[Array, "border border"], places: Int[Array, " pivots"]) -> Float[Array, "pivots border"]:
+    if _strips(len(update))[1] == len(update):
+        return _take(update, places)
+    row, column = places[:, None], jnp.arange(len(update), dtype=places.dtype)[None, :]
+    return _take(update, (jnp.maximum(row, column), jnp.minimum(row, column)))
+
+
 def _diagonal(values: Bool[Array, " p"]) -> Bool[Array, "p p"]:
     return jnp.eye(len(values), dtype=bool) & values[None, :]
 
 
-def _take(source: Float[Array, "..."], index: Int[AnyArray, "..."]) -> Float[Array, "..."]:
+def _take(source: Float[Array, "..."], index: Int[AnyArray, "..."] | tuple[Array, Array]) -> Float[Array, "..."]:
     return source.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from jaxcyl.arrays import AnyArray
 from jaxcyl.spatial.dense_steps import FEW_PIVOTS
 
-_WIDE_FRONT = 256
+_MANY_PIVOTS = 32
 _SWEEP_ANGLES = np.arange(48) * 2 * np.pi / 48
 
 
@@ -58,7 +58,9 @@ def analyse(pattern: sp.sparray, points: Float[np.ndarray, "nodes 2"], pivots: i
     order = _narrowest_sweep(graph, points)
     slot = np.argsort(order)
     first_touched = _first_touched(graph, order)
-    pivots, slots = _blocking(size, _widest_front(first_touched), pivots)
+    # The slots are the same on every device, and so are the draws.
+    slots = size + -size % (pivots or _MANY_PIVOTS)
+    pivots = pivots or (FEW_PIVOTS if jax.default_backend() == "cpu" else _MANY_PIVOTS)
 
     place, border = _border_places(first_touched // pivots, pivots)
     pivot_places = np.pad(place, (0, slots - size), constant_values=-1).reshape(-1, pivots) % border
@@ -78,14 +80,6 @@ def analyse(pattern: sp.sparray, points: Float[np.ndarray, "nodes 2"], pivots: i
         pivot_at,
     )
     return Plan(*(each.astype(np.int32) for each in indices))
-
-
-def _blocking(size: int, front: int, pivots: int | None) -> tuple[int, int]:
-    """The pivots of a step, and the slots. These are the same on every device, and so are the draws."""
-    block = pivots or (32 if front < _WIDE_FRONT else 64)
-    if pivots is None and front < _WIDE_FRONT and jax.default_backend() == "cpu":
-        pivots = FEW_PIVOTS
-    return pivots or block, -(-size // block) * block
 
 
 def _border_places(joins: Int[np.ndarray, " nodes"], pivots: int) -> tuple[Int[np.ndarray, " nodes"], int]:
