@@ -1,11 +1,11 @@
 """The dense algebra of one step of the sparse Cholesky factorisation, by libraries or as plain loops.
 
 On a CPU, calling LAPACK for a small block costs more than its arithmetic. So a scan of few pivots a step is written
-without library calls, and XLA makes one machine-code function of it. Derivatives and accelerators use the libraries.
+without library calls, and XLA makes one machine-code function of it.
 """
 
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,29 +14,62 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float
 
-FEW_PIVOTS = 8
+# The loops are unrolled for this few pivots, whose factors for one row stay in registers. Libraries want many.
+FEW_PIVOTS, MANY_PIVOTS = 8, 32
+# `_one_function` is no documented interface. Raise this once tests/spatial passes with the newer JAX.
+_FIRST_UNTRIED_JAX = (0, 13)
+
+Block = Float[Array, "p p"]
 
 
 class Algebra(NamedTuple):
-    inverse_root: Callable[[Float[Array, "p p"]], Float[Array, "p p"]]
+    inverse_root: Callable[[Block], Block]
     """L⁻¹, from the upper triangle of L L'."""
     product: Callable[[Float[Array, "m k"], Float[Array, "k n"]], Float[Array, "m n"]]
     add_outer: Callable[[Float[Array, "m n"], Float[Array, "p m"], Float[Array, "p n"]], Float[Array, "m n"]]
     """C + A'B."""
 
 
+def best_pivots() -> int:
+    """How many nodes a step should eliminate here."""
+    return FEW_PIVOTS if jax.default_backend() == "cpu" and jax.__version_info__ < _FIRST_UNTRIED_JAX else MANY_PIVOTS
+
+
+def with_best_algebra(scan: Callable[..., Any]) -> Callable[..., Any]:
+    """Fill in the first argument of `scan(algebra, ..., blocks)`, where `blocks` has the axes (steps, pivots, ...).
+
+    XLA aborts if the one function has an argument that it does not need, and refuses a scatter in it. It may hand a
+    dot or a reduction to a library. So `scan` must have none of these.
+    """
+    by_library, by_loops = jax.jit(partial(scan, LIBRARY)), _one_function(partial(scan, LOOPS))
+
+    def run(*arguments: Any) -> Any:
+        steps, pivots, _ = arguments[-1].shape
+        if pivots > FEW_PIVOTS or steps == 1:  # A single step does not need what links the steps.
+            return by_library(*arguments)
+        return lax.platform_dependent(*arguments, cpu=by_loops, default=by_library)
+
+    return run
+
+
 def _one_function(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark a call as XLA marks its own small loops. Without the mark the result is the same, and comes slower."""
     jitted = jax.jit(function)
-    return lambda *arguments: set_xla_metadata(jitted(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+    def call(*arguments: Any) -> Any:
+        # Without the barrier XLA would move constants inside, and leave their arguments unused.
+        result = jitted(*lax.optimization_barrier(arguments))
+        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+    return call
 
 
-def _library_inverse_root(upper: Float[Array, "p p"]) -> Float[Array, "p p"]:
+def _library_inverse_root(upper: Block) -> Block:
     root = lax.linalg.cholesky(jnp.triu(upper) + jnp.triu(upper, 1).T, symmetrize_input=False)
     return lax.linalg.triangular_solve(root, jnp.eye(len(root), dtype=root.dtype), left_side=True, lower=True)
 
 
-def _looped_inverse_root(upper: Float[Array, "p p"]) -> Float[Array, "p p"]:
+def _looped_inverse_root(upper: Block) -> Block:
     """Elimination turns the rows of [L L', I] into those of [L', L⁻¹]."""
     size = len(upper)
     start = jnp.hstack([upper, jnp.eye(size, dtype=upper.dtype)])
@@ -51,7 +84,8 @@ def _looped_inverse_root(upper: Float[Array, "p p"]) -> Float[Array, "p p"]:
 
 def _looped_add_outer(total: Array, left: Array, right: Array) -> Array:
     for index in range(len(left)):
-        total += left[index][:, None] * right[index : index + 1]
+        column = lax.broadcast_in_dim(lax.index_in_dim(left, index, keepdims=False), total.shape, (0,))
+        total = lax.add(total, lax.mul(column, lax.index_in_dim(right, index)))
     return total
 
 
@@ -62,7 +96,9 @@ def _looped_product(left: Array, right: Array) -> Array:
 
     def add_part(index: Array, total: Array) -> Array:
         columns, rows = _part(left, index * size, size, axis=1), _part(right, index * size, size)
-        return sum((columns[:, k : k + 1] * rows[k : k + 1] for k in range(size)), total)
+        for k in range(size):
+            total = lax.add(total, lax.mul(lax.index_in_dim(columns, k, 1), lax.index_in_dim(rows, k)))
+        return total
 
     return lax.fori_loop(0, len(right) // size, add_part, jnp.zeros((len(left), right.shape[1]), right.dtype))
 
@@ -73,24 +109,3 @@ def _part(array: Array, start: Array, size: int, axis: int = 0) -> Array:
 
 LIBRARY = Algebra(_library_inverse_root, jnp.matmul, lambda total, left, right: total + left.T @ right)
 LOOPS = Algebra(_looped_inverse_root, _looped_product, _looped_add_outer)
-
-
-def with_best_algebra(scan: Callable[..., Any]) -> Callable[..., Any]:
-    """Fill in the first argument of `scan(algebra, places, ...)`, where `places` has a column for each pivot.
-
-    XLA cannot put a scatter, a dot or a reduction into the one function, so `scan` must have none of its own.
-    """
-    by_library, by_loops = jax.jit(partial(scan, LIBRARY)), _one_function(partial(scan, LOOPS))
-
-    @jax.custom_jvp
-    def by_platform(*arguments: Any) -> Any:
-        return lax.platform_dependent(*arguments, cpu=by_loops, default=by_library)
-
-    by_platform.defjvp(partial(jax.jvp, by_library))
-
-    @jax.jit
-    @wraps(scan)
-    def run(places: Array, *others: Any) -> Any:
-        return (by_platform if places.shape[1] <= FEW_PIVOTS else by_library)(places, *others)
-
-    return run

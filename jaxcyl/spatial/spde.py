@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxcyl.arrays import AnyArray, Key
 from jaxcyl.spatial import cholesky
 from jaxcyl.spatial.fem import adjacency, mass_and_stiffness
+from jaxcyl.spatial.fronts import take
 from jaxcyl.spatial.mesh import Mesh
 from jaxcyl.spatial.symbolic import Plan, analyse
 
@@ -27,26 +28,27 @@ class Spde(eqx.Module):
     """
 
     mass: Float[AnyArray, " nodes"]
+    log_determinant_of_mass: Float[AnyArray, ""]
     operator_plan: Plan
+    operator_mass: Float[AnyArray, " operator_entries"]
     operator_stiffness: Float[AnyArray, " operator_entries"]
     plan: Plan
     """The plan for Q, and for Q + A'WA with any basis A and diagonal W."""
+    diagonal_mass: Float[AnyArray, " entries"]
     stiffness: Float[AnyArray, " entries"]
     squared_stiffness: Float[AnyArray, " entries"]
 
     def precision(self, log_tau: ScalarOrAtNodes, log_kappa: AtNodes) -> Float[Array, " entries"]:
         """The values of Q in the order of `plan`."""
-        rows, columns = self.plan.rows, self.plan.columns
-        kappa2 = jnp.exp(2 * log_kappa)
-        diagonal = jnp.where(rows == columns, (kappa2**2 * self.mass)[rows], 0)
-        mixed = (kappa2[rows] + kappa2[columns]) * self.stiffness
-        tau = jnp.exp(log_tau)
-        return (tau[rows] * tau[columns] if tau.ndim else tau**2) * (diagonal + mixed + self.squared_stiffness)
+        kappa2, tau, ends = jnp.exp(2 * log_kappa), jnp.exp(log_tau), (self.plan.rows, self.plan.columns)
+        left, right = (take(kappa2, end) for end in ends)
+        scale = take(tau, ends[0]) * take(tau, ends[1]) if tau.ndim else tau**2
+        return scale * (left * right * self.diagonal_mass + (left + right) * self.stiffness + self.squared_stiffness)
 
     def log_determinant(self, log_tau: ScalarOrAtNodes, log_kappa: AtNodes) -> Scalar:
         """log det Q, from the factor of the sparser K."""
         operator = cholesky.factorise(self.operator_plan, self._operator(log_kappa))
-        return 2 * (len(self.mass) * jnp.mean(log_tau) + operator.log_determinant()) - jnp.sum(jnp.log(self.mass))
+        return 2 * (len(self.mass) * jnp.mean(log_tau) + operator.log_determinant()) - self.log_determinant_of_mass
 
     def times(self, field: AtNodes, log_tau: ScalarOrAtNodes, log_kappa: AtNodes) -> AtNodes:
         """Q x."""
@@ -75,8 +77,7 @@ class Spde(eqx.Module):
         return lower.at[columns].add(jnp.where(rows == columns, 0, values) * field[rows])
 
     def _operator(self, log_kappa: AtNodes) -> Float[Array, " operator_entries"]:
-        rows, columns = self.operator_plan.rows, self.operator_plan.columns
-        return self.operator_stiffness + jnp.where(rows == columns, (jnp.exp(2 * log_kappa) * self.mass)[rows], 0)
+        return self.operator_stiffness + take(jnp.exp(2 * log_kappa), self.operator_plan.rows) * self.operator_mass
 
 
 def build_spde(mesh: Mesh) -> Spde:
@@ -92,9 +93,12 @@ def _build_spde(nodes: bytes, triangles: bytes, edge: float) -> Spde:
     operator_plan, plan = analyse(neighbours, mesh.nodes), analyse(neighbours @ neighbours, mesh.nodes)
     return Spde(
         mass=mass,
+        log_determinant_of_mass=np.asarray(np.log(mass).sum()),
         operator_plan=operator_plan,
+        operator_mass=operator_plan.values_of(sp.diags_array(mass)),
         operator_stiffness=operator_plan.values_of(stiffness),
         plan=plan,
+        diagonal_mass=plan.values_of(sp.diags_array(mass)),
         stiffness=plan.values_of(stiffness),
         squared_stiffness=plan.values_of(stiffness @ sp.diags_array(1 / mass) @ stiffness),
     )

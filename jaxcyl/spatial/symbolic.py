@@ -1,15 +1,13 @@
 """Symbolic analysis for the sparse Cholesky factorisation: done once for a pattern, in NumPy."""
 
 import equinox as eqx
-import jax
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Int
 
 from jaxcyl.arrays import AnyArray
-from jaxcyl.spatial.dense_steps import FEW_PIVOTS
+from jaxcyl.spatial.dense_steps import MANY_PIVOTS, best_pivots
 
-_MANY_PIVOTS = 32
 _SWEEP_ANGLES = np.arange(48) * 2 * np.pi / 48
 
 
@@ -59,8 +57,8 @@ def analyse(pattern: sp.sparray, points: Float[np.ndarray, "nodes 2"], pivots: i
     slot = np.argsort(order)
     first_touched = _first_touched(graph, order)
     # The slots are the same on every device, and so are the draws.
-    slots = size + -size % (pivots or _MANY_PIVOTS)
-    pivots = pivots or (FEW_PIVOTS if jax.default_backend() == "cpu" else _MANY_PIVOTS)
+    slots = size + -size % (pivots or MANY_PIVOTS)
+    pivots = pivots or best_pivots()
 
     place, border = _border_places(first_touched // pivots, pivots)
     pivot_places = np.pad(place, (0, slots - size), constant_values=-1).reshape(-1, pivots) % border

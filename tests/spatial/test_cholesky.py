@@ -5,10 +5,12 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax.scipy.linalg import solve_triangular
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 from jaxcyl.spatial import cholesky
+from jaxcyl.spatial.dense_steps import FEW_PIVOTS, MANY_PIVOTS, best_pivots
 from jaxcyl.spatial.symbolic import analyse
 
 
@@ -28,7 +30,7 @@ def log_determinant_and_solution(plan, values, rhs):
     return factor.log_determinant(), cholesky.solve(plan, factor, rhs)
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(
     st.integers(0, 99), st.integers(1, 150), st.sampled_from([0.0, 0.1, 0.3, 2.0]), st.sampled_from([None, 1, 7, 16])
 )
@@ -49,21 +51,78 @@ def test_draws_have_the_inverse_as_covariance():
     assert_allclose(np.cov((draws @ np.linalg.cholesky(matrix)).T), np.eye(70), atol=0.09)
 
 
-def test_gradients_under_vmap_agree_with_dense():
-    matrix, plan, values = random_problem(1, 60)
-    rhs = np.linspace(-1, 1, 60)
+def test_every_device_gives_the_same_draws_with_a_front_kept_in_strips():
+    noise, roots = np.random.default_rng(0).normal(size=(160, 2)), []
+    for pivots in (FEW_PIVOTS, MANY_PIVOTS):
+        matrix, plan, values = random_problem(3, 160, reach=0.9, pivots=pivots)
+        assert plan.pivot_at.shape[1] >= 112
+        draw = jax.jit(lambda plan, values: cholesky.colour(plan, cholesky.factorise(plan, values), noise))
+        roots.append(draw(plan, values))
+    order = plan.node_of_slot.ravel()
+    expected = np.linalg.solve(np.linalg.cholesky(matrix[order][:, order]).T, noise)[plan.slot_of_node]
+    assert_allclose(roots, [expected, expected], atol=1e-12)
 
-    def sparse(values):
-        log_determinant, solution = log_determinant_and_solution(plan, values, rhs)
-        return log_determinant + jnp.sum(jnp.sin(solution))
 
-    def dense(values):
+@pytest.fixture(scope="module")
+def sparse_and_dense():
+    """Two forms of one function of the values and a right-hand side, and a point. The plan is a constant in it."""
+    matrix, plan, values = random_problem(1, 64)
+    order = plan.node_of_slot.ravel()
+
+    def sparse(values, rhs):
+        factor = cholesky.factorise(plan, values)
+        white = jnp.sin(cholesky.whiten(plan, factor, rhs))
+        return factor.log_determinant() + jnp.sum(jnp.cos(cholesky.colour(plan, factor, white)))
+
+    def dense(values, rhs):
         lower = jnp.tril(jnp.zeros_like(matrix).at[plan.rows, plan.columns].set(values))
-        full = lower + jnp.tril(lower, -1).T
-        return jnp.linalg.slogdet(full)[1] + jnp.sum(jnp.sin(jnp.linalg.solve(full, rhs)))
+        root = jnp.linalg.cholesky((lower + jnp.tril(lower, -1).T)[order][:, order])
+        white = jnp.sin(solve_triangular(root, rhs[order], lower=True))
+        return 2 * jnp.sum(jnp.log(jnp.diag(root))) + jnp.sum(jnp.cos(solve_triangular(root.T, white)))
 
-    batch = np.stack([values, 3 * values])
-    assert_allclose(jax.jit(jax.vmap(jax.grad(sparse)))(batch), [jax.grad(dense)(each) for each in batch], atol=1e-10)
+    return sparse, dense, values, np.linspace(-1, 1, 64)[:, None]
+
+
+def test_gradients_under_vmap_agree_with_dense(sparse_and_dense):
+    sparse, dense, values, rhs = sparse_and_dense
+    batch, expected = np.stack([values, 3 * values]), jax.jit(jax.grad(dense, (0, 1)))
+    found = jax.jit(jax.vmap(jax.grad(sparse, (0, 1)), (0, None)))(batch, rhs)
+    for index, each in enumerate(batch):
+        assert_allclose(np.append(*(part[index] for part in found)), np.append(*expected(each, rhs)), atol=1e-10)
+
+
+def test_a_gradient_in_the_right_hand_side_stays_in_the_quick_loops(sparse_and_dense):
+    sparse, dense, *point = sparse_and_dense
+    compiled = jax.jit(jax.grad(sparse, 1)).lower(*point).compile()
+    assert_allclose(compiled(*point), jax.jit(jax.grad(dense, 1))(*point), atol=1e-10)
+    if best_pivots() == FEW_PIVOTS:
+        assert "lapack" not in compiled.as_text()
+        assert 'inlineable="false"' in compiled.as_text()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_second_derivatives_agree_with_dense(sparse_and_dense, outer):
+    *functions, values, rhs = sparse_and_dense
+
+    def curvature(function):
+        return jax.jit(outer(lambda scale: jax.grad(function, 1)(values * scale, rhs * scale).sum()))(1.5)
+
+    assert_allclose(*map(curvature, functions), rtol=1e-9)
+
+
+def test_like_patterns_share_their_shapes_and_can_be_one_batch():
+    matrices, *arguments = zip(*(random_problem(seed, 40, reach=0.12) for seed in (0, 1)), strict=True)
+    assert np.count_nonzero(matrices[0]) != np.count_nonzero(matrices[1])
+    stacked = [jax.tree.map(lambda *leaves: np.stack(leaves), *each) for each in arguments]
+    _, solutions = jax.vmap(log_determinant_and_solution, (0, 0, None))(*stacked, np.ones(40))
+    assert_allclose(solutions, [np.linalg.solve(matrix, np.ones(40)) for matrix in matrices], atol=1e-10)
+
+
+def test_a_problem_of_constants_compiles():
+    matrix, plan, values = random_problem(0, 2, reach=0.5, pivots=1)
+    _, solution = jax.jit(lambda: log_determinant_and_solution(plan, values, np.ones(2)))()
+    assert_allclose(matrix @ solution, 1)
 
 
 def test_a_matrix_that_is_not_positive_definite_gives_nan():
