@@ -41,6 +41,11 @@ def formula_columns(text: str) -> list[str]:
     return list(dict.fromkeys(columns))
 
 
+def declared_categories(text: str) -> set[str]:
+    """The columns that a formula makes categories of with C()."""
+    return {name.strip().strip("`") for name in re.findall(r"\bC\((\s*`[^`]*`\s*|[^()]*)\)", text)}
+
+
 def _refuse_vast_expansion(text: str) -> None:
     """Formulaic writes out every product of (a + b + c)**40 before it drops the repeats."""
     # For each open bracket: the terms of its finished summands, and those of the product being read.

@@ -51,6 +51,15 @@ class Sample(NamedTuple):
     def mixture(self) -> Mixture:
         return Mixture.fit(self.positions, self.weights)
 
+    def resampled(self, rng: np.random.Generator, count: int) -> Positions:
+        """Unweighted positions, by systematic resampling, in random order."""
+        evenly = np.searchsorted(np.cumsum(self.weights)[:-1], (np.arange(count) + rng.random()) / count)
+        return self.positions[rng.permutation(evenly)]
+
+    @property
+    def effective_size(self) -> float:
+        return float(1 / np.sum(self.weights**2))
+
     def proposal(self, bounds: Float[np.ndarray, "d 2"]) -> Proposal:
         return Proposal.fit(self.mixture(), bounds, self.positions, self.heights)
 

@@ -33,7 +33,7 @@ class Problem(Protocol):
         """What `--check` prints."""
 
     def check_training_rows(self, count: int, key: str) -> None:
-        """Refuse a number of rows that is too small to fit."""
+        """Refuse a number of rows that is too small to fit. A `check_training(mask, key)` may look at each fold."""
 
     def check_sites(self, sites: Observations) -> None:
         """Refuse new sites that the fit could not predict at."""

@@ -109,6 +109,9 @@ class Job:
             return self
         folds, warnings = assign_folds(problem.observations, self.config.validate.folds, self.config.seed)
         problem.check_training_rows(len(folds) - np.unique(folds, return_counts=True)[1].max(), "validate.folds")
+        if check_training := getattr(problem, "check_training", None):
+            for label in np.unique(folds):
+                check_training(folds != label, f"validate.folds, without fold {label}")
         if not self.config.validate.refit:
             warnings.append(
                 "validate.refit is false: every fold keeps the dependence parameters of the full fit, "

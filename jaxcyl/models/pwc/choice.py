@@ -107,7 +107,7 @@ class Choice:
 
     def candidate_of(self, fitted: Layout) -> Candidate:
         own = fitted.settings
-        return next(each for each in own.candidates if each[1:] == (own.copula, own.rotation, own.dependence))
+        return next(each for each in own.candidates if own.of_candidate(each) == own)
 
     def build(self, candidate: Candidate, margins: Margins) -> tuple[Layout, Groups]:
         layout, samples = self.layout.of_candidate(candidate), self.samples(candidate)

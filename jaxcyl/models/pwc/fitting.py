@@ -43,6 +43,8 @@ def fit(
     parameters stay at that fit's posterior mean, and the copula keeps its draws.
     """
     require_float64()
+    if train is not None:
+        problem.check_training(np.asarray(train, dtype=bool), "train")
     sampler, layout, data = sampler or Sampler(), problem.layout, problem.data(train)
     layout.settings.check_sampler(sampler)
     keys = dict(zip(("direction", "value", "dependence"), jax.random.split(key, 3), strict=True))

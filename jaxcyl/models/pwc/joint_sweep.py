@@ -146,4 +146,6 @@ class _Standardised(NamedTuple):
         state = self.state._replace(position=position, coefficients=coefficients[:, 0], field=field[:, 0])
         log_nugget, squares = position[hyperparameters.NUGGET], jnp.sum(state.scores(self.target) ** 2)
         misfit = squares * (1 - jnp.exp(log_nugget - self.log_nugget)) + jnp.sum(margin.observed) * log_nugget
-        return state, margin.prior.nugget.log_prob(log_nugget) - (jnp.sum(noise**2) + misfit) / 2
+        # The factor's padding comes last. It starts every trajectory at 0, so it must carry no energy.
+        energy = jnp.sum(noise[: len(coefficients) + len(field)] ** 2)
+        return state, margin.prior.nugget.log_prob(log_nugget) - (energy + misfit) / 2

@@ -38,6 +38,10 @@ def approximate_margin(
     if held:
         positions, converged = np.tile(hyperparameters.pack(held, margin), (count, 1)), True
         found = explorer.search(positions[:1], explorer.unwrapped)
+    elif any(effect.terms > 1 for effect in margin.prior.effects):
+        # Several slopes grow so fast with their coordinates that a normal's tails would be absurd.
+        sample, found = explorer.explore(in_turn)
+        positions, converged = sample.resampled(rng, count), sample.effective_size > _LEAST_EFFECTIVE_SIZE
     else:
         peaks, found = explorer.find_peaks(in_turn)
         heaviest = max(peaks, key=lambda peak: peak.log_mass)
@@ -58,14 +62,13 @@ def approximate_margin(
 
 def approximate_dependence(rng: np.random.Generator, target: Target, shape: tuple[int, int]) -> Samples:
     """The copula's few coefficients are cheap enough to correct their approximation by importance resampling."""
-    sample, count = target.explore(rng, _EFFECTIVE_SIZE), shape[0] * shape[1]
-    evenly = np.searchsorted(np.cumsum(sample.weights)[:-1], (np.arange(count) + rng.random()) / count)
-    trace = {"position": sample.positions[rng.permutation(evenly).reshape(shape)]}
+    sample = target.explore(rng, _EFFECTIVE_SIZE)
+    trace = {"position": sample.resampled(rng, shape[0] * shape[1]).reshape(*shape, -1)}
     if (slopes := trace["position"][..., 1:]).size:
         prior = target.dependence.prior.xi2
         gamma = rng.gamma(prior.shape + slopes.shape[-1] / 2, size=shape)
         trace["log_xi2"] = np.log((prior.scale + np.sum(slopes**2, axis=-1) / 2) / gamma)
-    return Samples(trace, 0, bool(1 / np.sum(sample.weights**2) > _LEAST_EFFECTIVE_SIZE))
+    return Samples(trace, 0, sample.effective_size > _LEAST_EFFECTIVE_SIZE)
 
 
 def _within_bounds(

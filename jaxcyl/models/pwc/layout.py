@@ -59,13 +59,13 @@ class Layout:
         other = replace(self, settings=self.settings.of_candidate(candidate))
         # Learning a design takes longer than ranking a candidate does.
         vars(other)["designs"] = dict(self.designs)
-        if candidate.dependence != self.settings.dependence:
+        if other.settings.dependence != self.settings.dependence:
             key = "model.choice" if self.settings.choice else "model.dependence"
             other.designs["dependence"] = Design.learn(candidate.dependence, self.covariates, key, self.rows)
         return other
 
     def independent(self) -> Self:
-        return self.of_candidate(Candidate("independence", "independence", 0, self.settings.dependence))
+        return self.of_candidate(Candidate("independence", "independence", 0, "1"))
 
     def terms_of(self, formula: str) -> Float[np.ndarray, "sites columns"]:
         """A column of ones, then the formula's standardised terms at the sites."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxcyl.data.formula import declared_categories
 from jaxcyl.data.observations import Observations
 from jaxcyl.data.site_covariates import covariates_at
 from jaxcyl.data.table import Table
@@ -27,6 +28,7 @@ class NodeCovariates(NamedTuple):
 
     places: Observations
     covariates: pd.DataFrame
+    categorical: set[str]
 
     @classmethod
     def read(cls, table: Table, sites: Observations, settings: Settings) -> Self:
@@ -40,7 +42,8 @@ class NodeCovariates(NamedTuple):
         places = Observations.sites_only(table, sites.columns)
         places = places.drop(places.covariates(keys).isna().any(axis=1).to_numpy(), "missing_covariate")
         places.require(1, KEY)
-        return cls(places, places.covariates(keys))
+        categorical = {name for formula in FIELD_FORMULAS for name in declared_categories(getattr(settings, formula))}
+        return cls(places, places.covariates(keys), categorical)
 
     @property
     def warnings(self) -> list[str]:
@@ -54,8 +57,8 @@ class NodeCovariates(NamedTuple):
                 "Give their coordinates in the sites' unit, over the whole mesh."
             )
 
-    def at(self, projection: Projection, places: Points, categorical: set[str]) -> pd.DataFrame:
-        return covariates_at(projection.to_unit(self.places.coordinates), self.covariates, categorical, places)
+    def at(self, projection: Projection, places: Points) -> pd.DataFrame:
+        return covariates_at(projection.to_unit(self.places.coordinates), self.covariates, self.categorical, places)
 
 
 def terms_at_nodes(layout: Layout, given: NodeCovariates | None) -> Mapping[str, Float[np.ndarray, "nodes _"]]:
@@ -65,7 +68,7 @@ def terms_at_nodes(layout: Layout, given: NodeCovariates | None) -> Mapping[str,
         return {name: interpolate(layout.points, layout.terms_of(name)[:, 1:], nodes) for name in FIELD_FORMULAS}
     categorical = set().union(*(layout.designs[name].categorical_columns for name in FIELD_FORMULAS))
     frame = covariates_at(layout.points, layout.covariates, categorical, nodes)
-    frame = frame.assign(**given.at(layout.domain.projection, nodes, categorical))
+    frame = frame.assign(**given.at(layout.domain.projection, nodes))
     terms = {name: layout.designs[name].standardised(frame)[:, 1:] for name in FIELD_FORMULAS}
     for name, values in terms.items():
         for _, term in np.argwhere(~np.isfinite(values))[:1]:

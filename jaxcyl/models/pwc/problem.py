@@ -19,9 +19,9 @@ from jaxcyl.models.pwc.layout import Layout, covariate_keys
 from jaxcyl.models.pwc.meshing import domain_of
 from jaxcyl.models.pwc.node_covariates import NodeCovariates, terms_at_nodes
 from jaxcyl.models.pwc.priors import MarginPrior
-from jaxcyl.models.pwc.settings import FIELD_FORMULAS, Settings
+from jaxcyl.models.pwc.settings import FIELD_FORMULAS, Candidate, Settings
 from jaxcyl.models.pwc.stage_two import dependence_of
-from jaxcyl.models.pwc.usable_rows import MIN_ROWS, for_responses, usable_rows
+from jaxcyl.models.pwc.usable_rows import MIN_ROWS, for_responses, too_few, usable_rows
 from jaxcyl.spatial.fem import basis_at
 from jaxcyl.spatial.spde import build_spde
 
@@ -58,18 +58,34 @@ class Problem:
         if count < MIN_ROWS:
             raise InputError(f"{key}: a fit would have {count} rows, and pwc needs {MIN_ROWS}. Use more folds.")
 
+    def check_training(self, train: Bool[np.ndarray, " sites"], key: str) -> None:
+        """Where rows may lack a response, their number does not tell whether they can be fitted."""
+        self.check_training_rows(int(train.sum()), key)
+        if lack := too_few(self.observations.select(train), self.layout.settings):
+            raise InputError(
+                f"{key}: a fit would have {lack}, and pwc needs {MIN_ROWS}. Spread such rows over the folds."
+            )
+
     def check_sites(self, sites: Observations) -> None:
-        self.layout.check_sites(sites)
+        for layout in self._rivals:
+            layout.check_sites(sites)
 
     def grid(self, cells: int) -> pd.DataFrame:
-        return self.layout.grid(cells)
+        grid = pd.concat([layout.grid(cells) for layout in self._rivals], axis=1)
+        return grid.loc[:, ~grid.columns.duplicated()]
+
+    @property
+    def _rivals(self) -> list[Layout]:
+        """Between them they need every covariate that the winner of a choice may need at new sites."""
+        if (choice := self.layout.settings.choice) is None:
+            return [self.layout]
+        formulas = choice.listed or (self.layout.settings.dependence,)
+        return [self.layout.of_candidate(Candidate(formula, "gaussian", 0, formula)) for formula in formulas]
 
     def _margin(self, name: str, train: Bool[np.ndarray, " sites"]) -> Margin:
         layout, prior = self.layout, getattr(self.layout.settings.priors, name)
         response = self.observations.direction if name == "direction" else np.log(self.observations.value)
         observed, given = train & ~np.isnan(response), prior.intercept_mean
-        if observed.sum() < train.sum():
-            self.check_training_rows(int(observed.sum()), "validate.folds")
         if name == "direction":
             to_radians = layout.columns.direction_format.to_radians
             centre = np.angle(mean_resultant(response[observed])) if given is None else to_radians(np.asarray(given))
@@ -93,21 +109,20 @@ def prepare(
     tables = tables_in(settings, "model") if tables is None else tables
     table = tables.get(node_covariates.KEY)
     at_nodes = None if table is None else NodeCovariates.read(table, observations, settings)
-    keys = _covariate_keys(settings)
+    # The rows are those that every candidate can use, so that their criteria are sums over the same rows.
+    of_choice = {"choice": " + ".join(settings.choice.listed)} if settings.choice and settings.choice.listed else {}
+    formulas = settings.formulas | of_choice
     # A covariate of the fields alone may be known at the nodes only.
-    elsewhere = covariate_keys({name: text for name, text in settings.formulas.items() if name not in FIELD_FORMULAS})
-    borrowed = [
-        name
-        for name in (at_nodes.covariates if at_nodes else ())
-        if not (observations.table.has(name) or name in elsewhere)
-    ]
-    keys = {name: key for name, key in keys.items() if name not in borrowed}
+    elsewhere = covariate_keys({name: text for name, text in formulas.items() if name not in FIELD_FORMULAS})
+    known = at_nodes.covariates if at_nodes else ()
+    borrowed = [name for name in known if not (observations.table.has(name) or name in elsewhere)]
+    keys = {name: key for name, key in covariate_keys(formulas).items() if name not in borrowed}
     observations = usable_rows(observations, settings, keys)
     domain = domain_of(observations, settings.mesh, tables)
     points, covariates = domain.projection.to_unit(observations.coordinates), observations.covariates(keys)
     if at_nodes is not None:
         at_nodes.check_near(domain.projection, points)
-        covariates = covariates.assign(**at_nodes.at(domain.projection, points, set())[borrowed])
+        covariates = covariates.assign(**at_nodes.at(domain.projection, points)[borrowed])
     layout = Layout(settings, observations.columns, domain, observations.index + 1, points, covariates)
     for candidate in {candidate.dependence: candidate for candidate in settings.candidates}.values():
         layout.of_candidate(candidate)  # A formula that cannot be fitted is refused now.
@@ -116,14 +131,6 @@ def prepare(
     geometry = Geometry(spde, basis, overlap, terms["range"], terms["variance"])
     warnings = _warnings(layout) + (at_nodes.warnings if at_nodes else [])
     return Problem(observations, layout, geometry, warnings)
-
-
-def _covariate_keys(settings: Settings) -> dict[str, str]:
-    """Those of all candidates too, so that their criteria are sums over the same rows."""
-    keys: dict[str, str] = {}
-    for formula in (settings.choice and (settings.choice.subsets or settings.choice.dependence)) or ():
-        keys |= covariate_keys({"choice": formula})
-    return keys | covariate_keys(settings.formulas)
 
 
 def _warnings(layout: Layout) -> list[str]:

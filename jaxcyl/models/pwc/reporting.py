@@ -14,6 +14,7 @@ from jaxcyl.models.contract import Report
 from jaxcyl.models.pwc.choice import Choice
 from jaxcyl.models.pwc.groups import Groups
 from jaxcyl.models.pwc.layout import Layout
+from jaxcyl.models.pwc.settings import CRITERIA
 
 _FIELD_RHAT, _SHARE_DIVERGING = 1.05, 0.02
 _RANKS_SHOWN = 10
@@ -79,6 +80,8 @@ def _with_ranking(report: Report, choice: Choice, fitted: str) -> Report:
         ["candidate", "dic", "waic", "waic_difference_se", "log_score", "energy_score", "crps_cylindrical"]
     )
     title = f"The best of {len(ranking):,} candidates by {choice.by} is '{fitted}', shown above."
+    if choice.by not in CRITERIA:
+        title += " The run's own held-out scores are those of each fold's best by waic."
     return replace(
         report,
         warnings=warnings,

@@ -138,6 +138,10 @@ class Choice(base.Settings):
         return self
 
     @property
+    def listed(self) -> tuple[str, ...]:
+        return self.subsets or self.dependence or ()
+
+    @property
     def formulas(self) -> tuple[str, ...] | None:
         if self.subsets is None:
             return self.dependence
@@ -203,7 +207,11 @@ class Settings(base.Settings):
             raise InputError(f"model.choice.by: {self.choice.by} is a held-out score. Add validate.folds, or use waic.")
 
     def of_candidate(self, candidate: Candidate) -> Self:
-        return self.model_copy(update={key: getattr(candidate, key) for key in ("copula", "rotation", "dependence")})
+        # Independence reads no formula, and the other candidates may still need this one.
+        dependence = self.dependence if candidate.copula == "independence" else candidate.dependence
+        return self.model_copy(
+            update={"copula": candidate.copula, "rotation": candidate.rotation, "dependence": dependence}
+        )
 
 
 class Sampler(SamplerSettings):

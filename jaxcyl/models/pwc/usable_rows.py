@@ -47,19 +47,20 @@ def usable_rows(rows: Observations, settings: Settings, covariate_keys: Mapping[
         rows = rows.drop(np.isnan(rows.direction), "missing_direction")
     rows = rows.drop(rows.covariates(covariate_keys).isna().any(axis=1).to_numpy(), "missing_covariate")
     rows.require(MIN_ROWS, "pwc")
+    if lack := too_few(rows, settings):
+        raise InputError(f"{rows.table.source} has {lack}, and pwc needs {MIN_ROWS}. Add such sites.")
     for name, response in ((columns.direction, rows.direction), (columns.value, rows.value)):
-        if name is None:
-            continue
-        if (count := np.sum(~np.isnan(response))) < MIN_ROWS:
-            raise InputError(
-                f"{rows.table.source}, column '{name}' has {count} usable cells, and pwc needs {MIN_ROWS}. Add sites."
-            )
-        if np.nanmin(response) == np.nanmax(response):
+        if name is not None and np.nanmin(response) == np.nanmax(response):
             raise InputError(f"{rows.table.source}, column '{name}' is constant. Name a column that varies.")
-    has_copula = any(candidate.copula != "independence" for candidate in settings.candidates)
-    if has_copula and (count := np.sum(~np.isnan(rows.direction + rows.value))) < MIN_ROWS:
-        raise InputError(
-            f"{rows.table.source} has {count} rows with both responses, and a copula needs {MIN_ROWS}. "
-            "Set model.copula: independence."
-        )
     return rows
+
+
+def too_few(rows: Observations, settings: Settings) -> str | None:
+    """In words, the first kind of row that a fit has too few of."""
+    kinds = {"a direction": rows.direction}
+    if rows.columns.value is not None:
+        kinds["a value"] = rows.value
+    if any(candidate.copula != "independence" for candidate in settings.candidates):
+        kinds["both responses for the copula"] = rows.direction + rows.value
+    counts = {kind: np.sum(~np.isnan(cells)) for kind, cells in kinds.items()}
+    return next((f"{count} rows with {kind}" for kind, count in counts.items() if count < MIN_ROWS), None)

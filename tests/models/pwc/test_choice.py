@@ -46,10 +46,23 @@ def test_candidates_are_ranked_by_held_out_scores(winds, config_for, refit):
     ranking = chosen.tables["fit_ranking"].set_index("candidate")
     assert ranking.log_score.is_monotonic_increasing
     assert chosen.summary["choice"] == {"by": "log_score", "best": ranking.index[0]}
-    assert chosen.summary["validation"]["log_score"] == pytest.approx(ranking.log_score.iloc[0])
     alone = jaxcyl.run_config(config_for(winds, model={"copula": ranking.index[1]}, **shared)).summary["validation"]
     assert ranking.log_score.iloc[1] == pytest.approx(alone["log_score"])
     assert ranking.rmse.iloc[1] == pytest.approx(alone["rmse"])
+
+
+def test_independence_can_win_and_new_sites_serve_every_candidate(winds, config_for, tmp_path):
+    shuffled = winds.assign(value=np.random.default_rng(0).permutation(winds.value))
+    priors = {"dependence": {"intercept_mean": 3, "intercept_variance": 0.01}}
+    model = {"choice": {"copulas": ["independence", "gaussian"]}, "priors": priors}
+    sections = {"validate": {"folds": 2}, "predict": {"grid": 4}, "sampler": {"method": "laplace", "chains": 2}}
+    chosen = jaxcyl.run_config(config_for(shuffled, model=model, output=tmp_path / "out", **sections))
+    assert chosen.summary["choice"]["best"] == "independence"
+    assert "z_rho" in chosen.tables["predictions"]
+    rival = dict(jaxcyl.load(tmp_path / "out").fit.candidates())["gaussian"]
+    assert "dependence_slope" in rival.posterior
+    with pytest.raises(jaxcyl.InputError, match="z_rho"):
+        jaxcyl.run_config(config_for(winds, model=model, predict={"path": winds.drop(columns="z_rho")}))
 
 
 def test_all_subsets_are_listed_and_share_their_rows(winds, problem_for):

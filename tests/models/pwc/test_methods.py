@@ -102,11 +102,11 @@ def test_the_papers_sampler_agrees_with_the_default(winds, config_for, priors, s
     ids=str,
 )
 def test_the_joint_sampler_agrees_with_reweighted_independent_margins(winds, problem_for, link, draws, tolerance):
-    """On 8 sites the joint posterior is in reach of importance sampling from the margins' and the copula's prior."""
-    rng, train, sign = np.random.default_rng(0), np.isin(np.arange(100), range(10, 18)), -1 if link.rotation else 1
-    table, shared = winds.copy(), rng.normal(size=8)
-    table.loc[10:17, "direction"] = np.degrees(1.4 * sign * shared + 0.5 * rng.normal(size=8)) % 360
-    table.loc[10:17, "value"] = np.exp(0.5 * shared + 0.25 * rng.normal(size=8))
+    """On 10 sites the joint posterior is in reach of importance sampling from the margins' and the copula's prior."""
+    rng, train, sign = np.random.default_rng(0), np.isin(np.arange(100), range(10, 20)), -1 if link.rotation else 1
+    table, shared = winds.copy(), rng.normal(size=10)
+    table.loc[10:19, "direction"] = np.degrees(1.4 * sign * shared + 0.5 * rng.normal(size=10)) % 360
+    table.loc[10:19, "value"] = np.exp(0.5 * shared + 0.25 * rng.normal(size=10))
     dependence = {"intercept_mean": -0.5, "intercept_variance": 0.3, "slope_variance": {"shape": 5, "scale": 0.2}}
     priors = {"direction": FIRM, "value": FIRM, "dependence": dependence}
     problem = problem_for(table, copula=link.family, rotation=link.rotation, priors=priors)

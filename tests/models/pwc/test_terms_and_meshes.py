@@ -64,6 +64,17 @@ def test_a_spline_and_a_trend_in_the_fields_variance_are_recovered(config_for, t
     assert np.ptp(curve) < 0.15
 
 
+@pytest.mark.slow
+def test_a_first_look_at_a_spline_in_the_range_is_close_to_the_chains(config_for):
+    config = config_for(None, model={"range": "s(z_kappa, df=4)"}, simulate={"sites": 300, "nodes": 120})
+    exact, rough = (jaxcyl.run_config(config, [f"sampler.method={method}"]) for method in ("two_stage", "laplace"))
+    assert exact.converged
+    assert rough.converged
+    exact, rough = (each.parameters.filter(like="kappa_slope", axis=0) for each in (exact, rough))
+    assert np.all(abs(rough.estimate - exact.estimate) < 0.5 * exact.sd)
+    assert_allclose(rough.sd, exact.sd, rtol=0.5)
+
+
 def test_directions_alone_have_the_margin_of_a_fit_with_values(winds, config_for, result, tmp_path):
     config = config_for(winds, {"value": None}, {"value_mean": "1", "dependence": "1"}, output=tmp_path / "out")
     alone = jaxcyl.run_config(config | {"validate": {"folds": 2, "refit": False}, "predict": {"grid": 5}})
@@ -118,6 +129,12 @@ def test_rows_with_one_response_are_fitted_and_scored(partial, config_for, probl
     assert scores["rmse"] == pytest.approx(((held_out.value_mean - held_out.value_observed) ** 2).mean() ** 0.5)
 
 
+def test_a_fold_that_holds_nearly_all_complete_rows_is_refused(partial, config_for):
+    table = partial.assign(fold=np.where((partial.direction + partial.value).notna() & (partial.index > 2), "a", "b"))
+    with pytest.raises(jaxcyl.InputError, match="without fold a: a fit would have 3 rows with both responses"):
+        jaxcyl.run_config(config_for(table, model={"partial_rows": "keep"}, validate={"folds": "fold"}))
+
+
 def test_the_users_own_mesh_is_taken_as_it_is(winds, config_for, problem_for, result, tmp_path):
     laid = problem_for(winds)
     pd.DataFrame(nodes_of(laid), columns=["x", "y"]).to_csv(tmp_path / "vertices.csv", index=False)
@@ -151,6 +168,8 @@ def test_covariates_given_at_the_nodes_are_used_there(winds, problem_for):
         geometry.range_terms[:, 0], (given.z_kappa - winds.z_kappa.mean()) / np.std(winds.z_kappa), atol=1e-6
     )
     assert np.corrcoef(geometry.variance_terms[:, 0], given.depth)[0, 1] == pytest.approx(1)
+    zoned = problem_for(winds, node_covariates=nodes.assign(zone=1.0 + (nodes.x > 0.5)), range="C(zone)")
+    assert len(zoned.layout.designs["range"].terms) == 1
 
 
 TRIANGLES = pd.DataFrame({"v1": [1, 2], "v2": [2, 3], "v3": [3, 4]})
@@ -172,6 +191,7 @@ SQUARE = pd.DataFrame({"x": [-1, 2, -1, 2], "y": [-1, -1, 2, 2]})
         ({"mesh": {"boundary": HOLED.head(2)}}, "encloses nothing"),
         ({"node_covariates": GRID.assign(other=1)}, "no column that model.range or model.variance reads"),
         ({"node_covariates": (GRID + 500).assign(z_kappa=GRID.x)}, "far from the sites"),
+        ({"node_covariates": GRID.assign(z=GRID.x), "range": "z", "choice": {"subsets": ["z"]}}, "no column 'z'"),
         ({"value_mean": "s(z_beta, df=2)"}, "df"),
         ({"variance": "value"}, "'value' is a response"),
     ],
