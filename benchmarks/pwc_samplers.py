@@ -36,7 +36,7 @@ def problems() -> Iterator[tuple[str, Problem]]:
 
 
 def timed(seed: int, problem: Problem, sampler: pwc.Sampler) -> tuple[float, pwc.Fit]:
-    """Up to the last draw, tuning and warm-up included. The criteria of the paper's many draws would count against it."""
+    """From tuning to the last draw. The criteria of its many draws would count against the paper's sampler."""
     clock = [time.perf_counter()]
     fit = pwc.fit(jax.random.key(seed), problem, sampler, progress=lambda *_: clock.append(time.perf_counter()))
     return clock[-1] - clock[0], fit
