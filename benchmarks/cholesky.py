@@ -19,6 +19,7 @@ from jaxcyl.spatial.symbolic import analyse
 
 KAPPA, COLUMNS = 10.0, 3
 SECONDS, FEWEST_ROUNDS = 1.0, 3
+LARGEST_BAND = 1e9  # bytes
 
 
 def own_mesh(nodes: int) -> Mesh:
@@ -33,14 +34,14 @@ def lattice(nodes: int) -> Mesh:
     return Mesh.of(np.indices((side, side)).reshape(2, -1).T / (side - 1), triangles, 1 / (side - 1))
 
 
-def narrowest_band(matrix: sp.csr_array, points: np.ndarray) -> np.ndarray:
+def narrowest_band(matrix: sp.csr_array, points: np.ndarray) -> sp.coo_array:
     """The lower band in the best of reverse Cuthill-McKee's order and those along 24 directions."""
     angles, entries = np.arange(24) * np.pi / 24, matrix.tocoo()
     along = np.round(points @ [np.cos(angles), np.sin(angles)], 8).T
     slots = np.argsort([reverse_cuthill_mckee(matrix, True), *np.argsort(along, kind="stable")])
     slot = min(slots, key=lambda slot: np.max(slot[entries.row] - slot[entries.col]))
     lower = sp.tril(sp.coo_array((entries.data, (slot[entries.row], slot[entries.col]))))
-    return sp.coo_array((lower.data, (lower.row - lower.col, lower.col))).toarray(order="F")
+    return sp.coo_array((lower.data, (lower.row - lower.col, lower.col)))
 
 
 def milliseconds(function: Callable[..., object], *arguments: object, **options: object) -> float:
@@ -57,20 +58,26 @@ def compare(name: str, mesh: Mesh) -> None:
     plan, values, rhs = jax.device_put((plan, plan.values_of(matrix), np.ones((len(mass), COLUMNS))))
     factorise, solve = serial_kernel(cholesky.factorise), serial_kernel(cholesky.solve)
 
-    factor = factorise(plan, values)
-    expected = 2 * np.log(cholesky_banded(band, lower=True)[0]).sum()
-    np.testing.assert_allclose(factor.log_determinant(), expected, rtol=1e-9)
+    factor, band_fits = factorise(plan, values), 8 * np.prod(band.shape) <= LARGEST_BAND
     np.testing.assert_allclose(matrix @ np.asarray(solve(plan, factor, rhs)), rhs, atol=1e-6)
+    log_determinant = float(factor.log_determinant())
 
-    # The two take turns. LAPACK works in place on a band that is ready; our time includes assembly and allocation.
-    rounds, started = [], time.perf_counter()
-    while len(rounds) < FEWEST_ROUNDS or time.perf_counter() - started < SECONDS:
-        lapack = milliseconds(cholesky_banded, band.copy(order="F"), overwrite_ab=True, lower=True, check_finite=False)
+    def time_lapack() -> float:
+        """In place, on a band that is ready. Our time includes assembly and allocation."""
+        dense = band.toarray(order="F")
+        taken = milliseconds(cholesky_banded, dense, overwrite_ab=True, lower=True, check_finite=False)
+        np.testing.assert_allclose(log_determinant, 2 * np.log(dense[0]).sum(), rtol=1e-9)
+        return taken
+
+    rounds, deadline = [], np.inf
+    while len(rounds) <= FEWEST_ROUNDS or time.perf_counter() < deadline:
+        lapack = time_lapack() if band_fits else np.nan
         rounds.append((lapack, milliseconds(factorise, plan, values), milliseconds(solve, plan, factor, rhs)))
-    lapack, ours, solving = np.median(rounds, axis=0)
+        deadline = min(deadline, time.perf_counter() + SECONDS)
+    lapack, ours, solving = np.median(rounds[1:], axis=0)
     size = sum(part.nbytes for part in jax.tree.leaves(factor)) / 1e6
     print(
-        f"| {name} | {len(mass):,} | {len(band) - 1} | {lapack:.2f} | {ours:.2f} | {ours / lapack:.2f} "
+        f"| {name} | {len(mass):,} | {band.shape[0] - 1:,} | {lapack:.2f} | {ours:.2f} | {ours / lapack:.2f} "
         f"| {solving:.2f} | {size:.1f} |",
         flush=True,
     )
