@@ -3,6 +3,7 @@
 import argparse
 import atexit
 import gc
+import io
 import signal
 import sys
 import threading
@@ -21,6 +22,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser.parse_intermixed_args(arguments)
     if options.example is None and options.config is None:
         parser.error("give a configuration file. `jaxcyl --example pwc > pwc.yaml` writes one to start from.")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A label or a column's name may have letters that the terminal lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         if options.example is not None:
             sys.stdout.write(_example(options.example))

@@ -13,7 +13,7 @@ model:
   error_memory: false           # it serves prediction only
 
 study:
-  replicates: 50
+  replicates: 30
   grid:
     simulate.copula: [gaussian, student_t]
     simulate.days: [365, 1460]

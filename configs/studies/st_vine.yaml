@@ -15,7 +15,7 @@ model:
 validate: {folds: 4, refit: false}
 
 study:
-  replicates: 25
+  replicates: 20
   metrics: [bias, rmse, scores]
   grid:
     simulate.range: [0.2, 0.5]

@@ -49,7 +49,7 @@ def godambe(
 
     The CLIC's penalty leaves out the margins, which all candidates share.
     """
-    here, free = objective.evaluate(position), objective.free & ~_at_gaussian_limit(objective, position)
+    here, free = objective.evaluate(position), objective.free & ~at_gaussian_limit(objective, position)
     sensitivity, (daily, through_margins) = np.empty((free.sum(),) * 2), np.zeros((2, len(here.daily), free.sum()))
     for column, axis in enumerate(np.eye(len(position))[free]):
         there = objective.evaluate(position + objective.step * axis)
@@ -70,7 +70,7 @@ def godambe(
     return Godambe(covariance, float(here.value), float(np.trace(long_run_covariance(daily) @ inverse)), effects)
 
 
-def _at_gaussian_limit(objective: Objective, position: Vector) -> np.ndarray:
+def at_gaussian_limit(objective: Objective, position: Vector) -> np.ndarray:
     """Degrees of freedom that have run off towards infinity, where the likelihood is flat in them."""
     params, has_df = Params.of(position), Params.of(objective.free).df
     large = params.df > np.log(NEARLY_GAUSSIAN_DF - 2)

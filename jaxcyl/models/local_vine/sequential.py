@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxcyl.inference.runtime import ParallelMap, Progress, no_progress
 from jaxcyl.models.local_vine.density import TAU_TERMS, Data, Families, Params, edge_parameters, tree_of_edges
-from jaxcyl.models.local_vine.godambe import godambe
+from jaxcyl.models.local_vine.godambe import at_gaussian_limit, godambe
 from jaxcyl.models.local_vine.objective import Objective
 from jaxcyl.models.local_vine.settings import Sampler
 
@@ -94,7 +94,9 @@ def _fit_tree(pairs: Data, name: str, start: Params, selection: Selection) -> tu
     families = Families.named([name], pairs.families.possible)
     objective = Objective(replace(pairs, families=families), selection.parallel_map)
     position = objective.maximise(start.vector(), selection.sampler).position
-    return godambe(objective, position).clic, Params.of(position)
+    # The sandwich charges nothing for these, and so a Student-t copula at its Gaussian limit would win the tie.
+    uncharged = int(np.sum(objective.free & at_gaussian_limit(objective, position)))
+    return godambe(objective, position).clic + 2 * uncharged, Params.of(position)
 
 
 def _next_inputs(inputs: np.ndarray, params: Params, predictors: np.ndarray, families: Families) -> np.ndarray:

@@ -19,7 +19,7 @@ logger = logging.getLogger("jaxcyl")
 
 def require_dask() -> None:
     if find_spec("distributed") is None:
-        raise InputError("study.scheduler needs Dask. Install it with pip install 'jaxcyl[dask]'.")
+        raise InputError("study.scheduler needs Dask. Install it with pip install distributed.")
 
 
 @contextmanager

@@ -126,6 +126,14 @@ def test_the_clic_finds_each_trees_family(fitted, parallel_map):
     np.testing.assert_allclose(np.tanh(start.params.tau[:, 0]), [0.5, -1 / 3, -1 / 3], atol=0.02)
 
 
+@pytest.mark.slow
+def test_a_student_t_at_its_gaussian_limit_loses_to_the_gaussian(fitted, parallel_map):
+    normal = np.random.default_rng(0).normal(size=(12, 5, 400))
+    data = separate_vines(fitted, (normal[:, :1] + normal[:, 1:]) / np.sqrt(2), ["gaussian"] * 3)
+    start = fit_sequentially(data, Selection([("student_t", "gaussian")] * 3, local_vine.Sampler(), parallel_map))
+    assert min(clic["student_t"] - clic["gaussian"] for clic in start.clic) > 0.1
+
+
 def test_the_clic_prefers_student_t_to_gaussian_vines_on_a_student_t_field(run):
     criteria = run.summary["criteria"]
     assert criteria["clic"] == pytest.approx(
