@@ -19,7 +19,7 @@ from jaxcyl.spatial.symbolic import analyse
 
 KAPPA, COLUMNS = 10.0, 3
 SECONDS, FEWEST_ROUNDS = 1.0, 3
-LARGEST_BAND = 1e9  # bytes
+LARGEST_BAND = 1e9  # bytes. Beyond it LAPACK is not run, and its time is NaN.
 
 
 def own_mesh(nodes: int) -> Mesh:

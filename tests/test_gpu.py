@@ -90,7 +90,7 @@ def test_simulating_fitting_and_predicting(name, small_table, small_config, lowe
 @pytest.mark.parametrize(
     ("method", "model", "kernel"),
     [
-        ("joint", {"copula": "clayton", "rotation": 90}, "pwc/joint_sweep.py"),
+        ("joint", {"copula": "clayton", "rotation": 90}, "pwc/joint_sweep.py"),  # as compiled in test_methods.py
         ("paper", {}, "pwc/paper_margin.py"),
         ("laplace", {}, "pwc/laplace.py"),
     ],
