@@ -11,7 +11,7 @@ from jaxcyl.models.extreme_angular.layout import Layout
 from jaxcyl.models.extreme_angular.posterior import flat, only_parameters
 from jaxcyl.models.extreme_angular.terms import FIELDS
 
-METRICS = ("min_ess", "max_rhat", *(f"station_{name}_rmse" for name in FIELDS), "station_coverage")
+METRICS = (*(f"station_{name}_rmse" for name in FIELDS), "station_coverage")
 
 # Tamagny and Ribatet plot the first. The second is what one realisation of a field can fix (Zhang 2004).
 _QUOTIENTS = {
@@ -27,14 +27,8 @@ def outcome(layout: Layout, posterior: xr.Dataset, simulated: Simulated) -> Outc
         for name, quotient in _QUOTIENTS.items():
             draws[f"{field}_{name}"] = quotient(draws[sill], draws[length])
             truth[f"{field}_{name}"] = float(quotient(truth[sill], truth[length]))
-    parameters = summarise(draws, {})
-    metrics = {
-        "min_ess": min(line["ess"] for line in parameters.values()),
-        "max_rhat": max(line["rhat"] for line in parameters.values()),
-    }
-    if layout.columns.value:
-        metrics |= _at_stations(layout, posterior, simulated.table)
-    return Outcome(metrics=metrics, parameters=parameters, truth=truth)
+    metrics = _at_stations(layout, posterior, simulated.table) if layout.columns.value else {}
+    return Outcome(metrics=metrics, parameters=summarise(draws, {}), truth=truth)
 
 
 def _at_stations(layout: Layout, posterior: xr.Dataset, table: pd.DataFrame) -> dict[str, float]:
