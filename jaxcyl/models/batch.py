@@ -1,12 +1,11 @@
 """What a simulation study asks of a model: the outcome of a replicate, and perhaps many replicates at once."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
 from jaxcyl.arrays import Key
 from jaxcyl.inference.estimates import Estimates
-from jaxcyl.settings import Settings
 
 Status = Literal["ok", "not_converged", "failed"]
 
@@ -21,8 +20,6 @@ class Outcome:
     status: Status = "ok"
     message: str = ""
     """Why it failed."""
-    labels: Mapping[str, str] = field(default_factory=dict)
-    """What tells a replicate's lines apart, such as {"selector": "cv"}. Each key is a column of both tables."""
     metrics: Mapping[str, float] = field(default_factory=dict)
     """Figures whose mean the table gives. Their names are among `Model.metrics`."""
     parameters: Estimates = field(default_factory=dict)
@@ -38,25 +35,11 @@ class Outcome:
 class Batch(Protocol):
     """The replicates of one cell of a study, simulated and fitted many at a time. Making one compiles nothing."""
 
-    @property
-    def labels(self) -> Sequence[Mapping[str, str]]:
-        """Those of the lines that every replicate yields, in their order."""
-
     def memory(self, replicates: int) -> int:
         """Roughly the most bytes that `run` holds for so many replicates."""
 
-    def run(self, data_keys: Key, fit_keys: Key) -> Sequence[Sequence[Outcome]]:
-        """The lines of each replicate, on the calling thread's default device.
+    def run(self, data_keys: Key, fit_keys: Key) -> Sequence[Outcome]:
+        """The outcome of each replicate, on the calling thread's default device.
 
         A replicate has the data of `Model.simulate` at its data key, and does not depend on the others.
         """
-
-
-@dataclass(frozen=True)
-class Batching:
-    """A model's quicker way through a study."""
-
-    options: type[Settings]
-    """The `study.options` section."""
-    plan: Callable[..., Batch | None]
-    """(simulation, settings, sampler, options): None where replicates must be fitted one by one."""

@@ -15,7 +15,7 @@ from jaxcyl.data.columns import Columns
 from jaxcyl.data.observations import Observations
 from jaxcyl.data.table import Table
 from jaxcyl.inference.estimates import Estimates
-from jaxcyl.models.batch import RECOVERY, Batching, Outcome
+from jaxcyl.models.batch import RECOVERY, Batch, Outcome
 from jaxcyl.settings import Settings
 
 
@@ -182,4 +182,5 @@ class Model:
     """Refuse, before a fit, new sites that are too many to draw at jointly."""
     metrics: tuple[str, ...] = ()
     """The names of its own figures in a study's `Outcome.metrics`, such as `case`."""
-    batching: Batching | None = None
+    plan_batch: Callable[..., Batch | None] | None = None
+    """(simulation, settings, sampler): a quicker way through a study's cell, or None where there is none."""

@@ -1,9 +1,8 @@
 """Kernel estimates of circular trend surfaces, after Meilán-Vila, Crujeiras and Francisco-Fernández."""
 
-from jaxcyl.models.batch import Batching
 from jaxcyl.models.contract import Model
 from jaxcyl.models.trend.asymptotics import Asymptotics
-from jaxcyl.models.trend.batch import Options, plan
+from jaxcyl.models.trend.batch import plan
 from jaxcyl.models.trend.boxplot import circular_boxplot
 from jaxcyl.models.trend.density import Params, criterion, log_density
 from jaxcyl.models.trend.fitted import Fit, predict
@@ -23,7 +22,7 @@ MODEL = Model(
     fit,
     Fit.from_groups,
     metrics=("case",),
-    batching=Batching(Options, plan),
+    plan_batch=plan,
 )
 
 __all__ = [

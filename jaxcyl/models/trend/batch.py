@@ -1,7 +1,6 @@
 """A study's replicates on a square grid of sites, simulated and searched many at a time."""
 
 import math
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -12,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcyl import settings
 from jaxcyl.arrays import AnyArray, Key
 from jaxcyl.data.observations import Observations
 from jaxcyl.inference.runtime import require_float64, serial_kernel
@@ -28,10 +26,6 @@ from jaxcyl.models.trend.smoother import WORST_LOSS
 
 # `mask` concerns predictions alone. Any other key that leaves its default sends a cell to the ordinary fit.
 _SERVED = {"degree", "bandwidth", "truth", "mask"}
-
-
-class Options(settings.Settings):
-    """There are none: a cell's `model` and `sampler` say it all."""
 
 
 class Search(eqx.Module):
@@ -83,10 +77,6 @@ class Batch:
     recipe: Recipe
     search: Search
 
-    @property
-    def labels(self) -> Sequence[Mapping[str, str]]:
-        return [{}]
-
     def memory(self, replicates: int) -> int:
         sites, widths = len(self.points), len(self.search.widths)
         side = math.isqrt(sites)
@@ -98,9 +88,9 @@ class Batch:
         require_float64()
         return jax.device_get(fit_many(*simulate_many(keys, self.points, self.recipe), self.search))
 
-    def run(self, data_keys: Key, fit_keys: Key) -> list[list[Outcome]]:
+    def run(self, data_keys: Key, fit_keys: Key) -> list[Outcome]:
         fitted = self.fitted(data_keys)
-        return [[self._outcome(*pair)] for pair in zip(fitted.criterion.tolist(), fitted.case.tolist(), strict=True)]
+        return [self._outcome(*pair) for pair in zip(fitted.criterion.tolist(), fitted.case.tolist(), strict=True)]
 
     def _outcome(self, criterion: float, case: float) -> Outcome:
         if criterion < WORST_LOSS * len(self.points):
@@ -108,7 +98,7 @@ class Batch:
         return Outcome("failed", NO_NEIGHBOURS)
 
 
-def plan(simulation: Simulation, model: Settings, sampler: Sampler, options: Options | None = None) -> Batch | None:
+def plan(simulation: Simulation, model: Settings, sampler: Sampler) -> Batch | None:
     """The batch that gives the results of `fit`, if there is one."""
     asked = model.bandwidth
     if (

@@ -6,9 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from jaxcyl.errors import InputError
 from jaxcyl.models.batch import Batch
-from jaxcyl.settings import Settings, parse_settings
+from jaxcyl.settings import Settings
 from jaxcyl.workflow.config import Config
 from jaxcyl.workflow.config_file import with_changes
 from jaxcyl.workflow.identity import flat_settings, table_digests
@@ -23,7 +22,6 @@ _SEED_DIGITS = 12
 class Cell:
     labels: dict[str, Label]
     config: Config
-    options: Settings | None
     name: str
     """A digest of all that decides its results."""
     data_name: str
@@ -34,23 +32,19 @@ class Cell:
     def at(cls, point: Point, base: Mapping[str, Any]) -> Self:
         """Check the settings on a made-up table, which compiles nothing."""
         given = with_changes(base, point.changes)
-        config, asked = Config.parse(given | {"output": None}), given["study"].get("options")
-        job, batching = Job.plan(config, overwrite=False, placeholders=True), config.kind.batching
-        options = parse_settings(batching.options, asked or {}, "study.options") if batching else None
+        config = Config.parse(given | {"output": None})
+        job = Job.plan(config, overwrite=False, placeholders=True)
         of_data = {"seed": config.seed, "model": given["model"]["name"], **_not_default(simulate=config.simulate)}
-        of_fit = _not_default(model=config.model, sampler=config.sampler, validate=config.validate, options=options)
+        of_fit = _not_default(model=config.model, sampler=config.sampler, validate=config.validate)
         name = _digest(of_data | of_fit | table_digests(job))
-        cell = cls(point.labels, config, options, name, _digest(of_data), job.fit_warnings)
-        if cell.batch() is None and asked:
-            raise InputError("study.options steer batches, but these replicates are fitted one by one. Remove them.")
-        return cell
+        return cls(point.labels, config, name, _digest(of_data), job.fit_warnings)
 
     def batch(self) -> Batch | None:
         """None if the replicates are fitted one by one."""
         config = self.config
-        if config.kind.batching is None or config.validate.folds is not None:
+        if config.kind.plan_batch is None or config.validate.folds is not None:
             return None
-        return config.kind.batching.plan(config.simulate, config.model, config.sampler, self.options)
+        return config.kind.plan_batch(config.simulate, config.model, config.sampler)
 
     def seed(self, replicate: int) -> int:
         """The seed of the ordinary run that this replicate is. Cells that simulate alike share it."""

@@ -100,8 +100,7 @@ def _cells(grid: Sequence[Point], base: Mapping[str, Any]) -> list[Cell]:
 
 
 def _refuse_taken_names(cells: Sequence[Cell]) -> None:
-    labels = {name for cell in cells if (batch := cell.batch()) for line in batch.labels for name in line}
-    for axis in cells[0].labels.keys() & {*_COLUMNS, *labels, *cells[0].config.kind.metrics}:
+    for axis in cells[0].labels.keys() & {*_COLUMNS, *cells[0].config.kind.metrics}:
         raise InputError(f"study.grid: the tables have a column '{axis}' of their own. Give the axis another name.")
 
 

@@ -11,7 +11,7 @@ from jaxcyl.errors import InputError, suggest
 
 MAX_CELLS = 10_000
 _SECTIONS = ("simulate", "model", "sampler", "validate", "study")
-_PREFIXES = ("simulate.", "model.", "sampler.", "validate.", "study.options.")
+_PREFIXES = ("simulate.", "model.", "sampler.", "validate.")
 _FORMS = (
     "Write `simulate.sites: [100, 400]`, or `n: {simulate.sites: [100, 400]}`, or labelled levels such as "
     "`size: {small: {simulate.sites: 100}, large: {simulate.sites: 400}}`."
@@ -87,7 +87,7 @@ def _levels(given: object, where: str) -> dict[Label, Changes]:
         if key == "model.name" or not key.startswith(_PREFIXES) or not all(key.split(".")):
             raise InputError(
                 f"{where}: a study cannot vary '{key}'. Give the whole key of a setting within simulate, model, "
-                "sampler, validate or study.options, such as simulate.sites. A study has one model."
+                "sampler or validate, such as simulate.sites. A study has one model."
             )
     return levels
 

@@ -31,7 +31,7 @@ class Finished(NamedTuple):
     cell: str
     metrics: Sequence[str] | None
     """Those that it was asked for. None if it has all."""
-    lines: dict[int, Sequence[Outcome]]
+    outcomes: dict[int, Outcome]
     """By replicate."""
     seconds: float
     device: str
@@ -44,26 +44,23 @@ def run_task(task: Task, progress: Progress) -> Finished:
     started, batch, errors = time.perf_counter(), task.cell.batch(), list[str]()
     seeds = [task.cell.seed(replicate) for replicate in task.replicates]
     if batch is None:
-        lines: Sequence[Sequence[Outcome]] = [[_alone(task, seed, progress)] for seed in seeds]
+        outcomes = [_alone(task, seed, progress) for seed in seeds]
     else:
-        lines = _together(batch, seeds, task.size, errors, progress)
+        outcomes = _together(batch, seeds, task.size, errors, progress)
     device = f"{current_platform()}:{getattr(jax.default_device.value, 'id', 0)}"
-    finished = _finished(task, [list(map(_checked, own)) for own in lines], time.perf_counter() - started, device)
-    blamed = {line.message for own in lines for line in own}
+    finished = _finished(task, list(map(_checked, outcomes)), time.perf_counter() - started, device)
+    blamed = {outcome.message for outcome in outcomes}
     return finished._replace(split_after=next((error for error in errors if error not in blamed), ""))
 
 
 def all_failed(task: Task, message: str) -> Finished:
-    batch = task.cell.batch()
-    lines = [Outcome("failed", message, labels) for labels in (batch.labels if batch else [{}])]
-    return _finished(task, [lines] * len(task.replicates), 0.0, "none")
+    return _finished(task, [Outcome("failed", message)] * len(task.replicates), 0.0, "none")
 
 
-def _finished(task: Task, lines: Sequence[Sequence[Outcome]], seconds: float, device: str) -> Finished:
+def _finished(task: Task, outcomes: Sequence[Outcome], seconds: float, device: str) -> Finished:
     metrics = None if task.cell.batch() else sorted(task.metrics)
-    return Finished(
-        task.cell.name, metrics, dict(zip(task.replicates, lines, strict=True)), seconds, device, __version__
-    )
+    by_replicate = dict(zip(task.replicates, outcomes, strict=True))
+    return Finished(task.cell.name, metrics, by_replicate, seconds, device, __version__)
 
 
 def _alone(task: Task, seed: int, progress: Progress) -> Outcome:
@@ -87,7 +84,7 @@ def _alone(task: Task, seed: int, progress: Progress) -> Outcome:
 
 def _together(
     batch: Batch, seeds: list[int], size: int, errors: list[str], progress: Progress
-) -> list[Sequence[Outcome]]:
+) -> list[Outcome]:
     progress("batch", 0, 1)
     try:
         padded = np.array(seeds + seeds[-1:] * (size - len(seeds)))
@@ -95,11 +92,11 @@ def _together(
     except Exception as error:
         errors.append(_in_words(error))
         if size == 1:
-            return [[Outcome("failed", errors[-1], labels) for labels in batch.labels]]
+            return [Outcome("failed", errors[-1])]
     # Halves keep one replicate's error from the others, and get round a lack of memory.
     half = math.ceil(size / 2)
     parts = filter(None, (seeds[:half], seeds[half:]))
-    return [lines for part in parts for lines in _together(batch, part, half, errors, progress)]
+    return [each for part in parts for each in _together(batch, part, half, errors, progress)]
 
 
 @jax.jit
@@ -113,7 +110,7 @@ def _checked(outcome: Outcome) -> Outcome:
     figures |= {name: line["estimate"] for name, line in outcome.parameters.items() if name in outcome.truth}
     for name, figure in figures.items():
         if not math.isfinite(figure):
-            return Outcome("failed", outcome.message or f"{name} is {figure}", outcome.labels)
+            return Outcome("failed", outcome.message or f"{name} is {figure}")
     return outcome
 
 

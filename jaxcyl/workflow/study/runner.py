@@ -87,7 +87,7 @@ def _device(design: Design) -> AbstractContextManager[None]:
 def _missing(design: Design, store: Store) -> dict[str, list[int]]:
     def is_missing(cell: str, number: int) -> bool:
         found = store.replicates[cell].get(number)
-        return found is None or (design.settings.retry_failed and found.status == "failed")
+        return found is None or (design.settings.retry_failed and found.outcome.status == "failed")
 
     return {cell: [each for each in numbers if is_missing(cell, each)] for cell, numbers in wanted(design).items()}
 
@@ -99,7 +99,7 @@ def _compute(design: Design, missing: Mapping[str, Sequence[int]], store: Store,
     def keep(batch: Finished) -> None:
         nonlocal done
         store.add(batch)
-        done += len(batch.lines)
+        done += len(batch.outcomes)
         progress("replicates", done, total)
 
     with _workers(design) as workers:

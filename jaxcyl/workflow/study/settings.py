@@ -14,7 +14,6 @@ class StudySettings(Settings):
     only: dict[str, list[Any]] | None = None
     metrics: tuple[str, ...] | None = Field(None, min_length=1)
     parameters: tuple[str, ...] | None = None
-    options: dict[str, Any] | None = None
     unconverged: Literal["keep", "drop"] = "keep"
     retry_failed: bool = False
     memory: float = Field(2, gt=0, le=1e6)

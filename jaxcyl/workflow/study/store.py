@@ -6,7 +6,7 @@ import os
 import re
 import uuid
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,14 +21,13 @@ logger = logging.getLogger("jaxcyl")
 
 
 class Replicate(NamedTuple):
-    lines: Sequence[Outcome]
+    outcome: Outcome
     batch: Finished
 
     @property
-    def status(self) -> str:
-        """The worst of its lines'."""
-        statuses = {line.status for line in self.lines}
-        return next((status for status in ("failed", "not_converged") if status in statuses), "ok")
+    def seconds(self) -> float:
+        """Its share of its batch's."""
+        return self.batch.seconds / len(self.batch.outcomes)
 
 
 class Store:
@@ -59,7 +58,7 @@ class Store:
         if self._folder is not None:
             self._folder.mkdir(exist_ok=True)
             # A name of its own, since runs on other machines write here too.
-            path = self._folder / f"{batch.cell}-{min(batch.lines)}-{uuid.uuid4().hex[:12]}.json"
+            path = self._folder / f"{batch.cell}-{min(batch.outcomes)}-{uuid.uuid4().hex[:12]}.json"
             aside = path.with_suffix(".partial")
             try:
                 with aside.open("w", encoding="utf-8") as file:
@@ -91,14 +90,13 @@ class Store:
             if not self._metrics <= recorded:
                 return
         kept = self.replicates[batch.cell]
-        for number, lines in batch.lines.items():
-            if number not in kept or kept[number].status == "failed":
-                kept[number] = Replicate(lines, batch)
+        for number, outcome in batch.outcomes.items():
+            if number not in kept or kept[number].outcome.status == "failed":
+                kept[number] = Replicate(outcome, batch)
 
 
 def _encode(batch: Finished) -> dict[str, Any]:
-    lines = {str(number): [_plain(line) for line in own] for number, own in batch.lines.items()}
-    return batch._asdict() | {"lines": lines}
+    return batch._asdict() | {"outcomes": {str(number): _plain(each) for number, each in batch.outcomes.items()}}
 
 
 def _plain(outcome: Outcome) -> dict[str, Any]:
@@ -111,5 +109,5 @@ def _plain(outcome: Outcome) -> dict[str, Any]:
 
 
 def _decode(content: dict[str, Any]) -> Finished:
-    lines = {int(number): [Outcome(**line) for line in own] for number, own in content["lines"].items()}
-    return Finished(**content)._replace(lines=dict(lines))
+    outcomes = {int(number): Outcome(**each) for number, each in content["outcomes"].items()}
+    return Finished(**content)._replace(outcomes=outcomes)

@@ -18,10 +18,10 @@ def gather(design: Design, store: Store, computed: int, seconds: float) -> Study
         for cell in cells
     }
     replicates = [each for own in finished.values() for each in own.values()]
-    tables, counts = make_tables(design, finished), Counter(each.status for each in replicates)
+    tables, counts = make_tables(design, finished), Counter(each.outcome.status for each in replicates)
     status = {name: counts[name] for name in ("ok", "not_converged", "failed")}
     devices = Counter(each.batch.device for each in replicates)
-    work = sum(each.batch.seconds / len(each.batch.lines) for each in replicates)
+    work = sum(each.seconds for each in replicates)
     summary = {
         "format": FORMAT,
         "model": design.model,
@@ -32,7 +32,7 @@ def gather(design: Design, store: Store, computed: int, seconds: float) -> Study
             "status": status | {"missing": size * len(cells) - len(replicates)},
             "computed": computed,
             "devices": dict(sorted(devices.items())),
-            "axes": [*design.cells[0].labels, *tables.columns.labels],
+            "axes": list(design.cells[0].labels),
             "parameters": tables.columns.parameters,
         },
         "diagnostics": {"converged": counts["ok"] == len(replicates)},
@@ -60,7 +60,7 @@ def unused(design: Design, store: Store) -> Iterator[str]:
 
 def _warnings(design: Design, replicates: Sequence[Replicate], status: Mapping[str, int]) -> Iterator[str]:
     if status["failed"]:
-        causes = Counter(line.message for each in replicates for line in each.lines if line.status == "failed")
+        causes = Counter(each.outcome.message for each in replicates if each.outcome.status == "failed")
         yield (
             f"{status['failed']:,} of {len(replicates):,} replicates failed, and do not enter the metrics. "
             f"replicates.csv gives each cause; the commonest is: {causes.most_common(1)[0][0]}"

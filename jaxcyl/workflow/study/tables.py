@@ -21,7 +21,6 @@ _STATISTICS = ("estimate", "sd", "lower", "upper")
 class Columns(NamedTuple):
     """What the tables show, of all that the replicates recorded."""
 
-    labels: list[str]
     means: list[str]
     choices: dict[str, list[str]]
     """With every alternative that was chosen in any cell."""
@@ -36,24 +35,17 @@ class Tables(NamedTuple):
 
 
 def make_tables(design: Design, finished: Mapping[str, Mapping[int, Replicate]]) -> Tables:
-    outcomes = [line for cell in design.distinct for each in finished[cell.name].values() for line in each.lines]
+    outcomes = [each.outcome for cell in design.distinct for each in finished[cell.name].values()]
     columns, warnings = _columns(design, outcomes)
     rows, summaries, lacking = [], [], Counter[str]()
     counted = ("ok", "not_converged") if design.settings.unconverged == "keep" else ("ok",)
     for cell in design.cells:
-        groups = defaultdict(list)
-        for number, (lines, batch) in sorted(finished[cell.name].items()):
-            run = {
-                "replicate": number,
-                "seed": cell.seed(number),
-                "seconds": round(batch.seconds / len(batch.lines), 5),
-            }
-            for line in lines:
-                groups[tuple(line.labels.items())].append(line)
-                rows.append({**cell.labels, **line.labels, **run, **_row(line, columns)})
-        for labels, group in groups.items():
+        for number, each in sorted(finished[cell.name].items()):
+            run = {"replicate": number, "seed": cell.seed(number), "seconds": round(each.seconds, 5)}
+            rows.append({**cell.labels, **run, **_row(each.outcome, columns)})
+        if group := [each.outcome for _, each in sorted(finished[cell.name].items())]:
             used, statuses = [line for line in group if line.status in counted], Counter(line.status for line in group)
-            summary: dict[str, Any] = {**cell.labels, **dict(labels), "replicates": len(group)}
+            summary: dict[str, Any] = {**cell.labels, "replicates": len(group)}
             summary |= {status: statuses[status] for status in ("not_converged", "failed")}
             for name, figure in _figures(used, columns, design.metrics, lacking):
                 summary |= {name: figure.value, f"{name}_se": figure.se}
@@ -61,14 +53,13 @@ def make_tables(design: Design, finished: Mapping[str, Mapping[int, Replicate]])
     if lacking := +lacking:
         counts = ", ".join(f"{name} in {count:,}" for name, count in lacking.most_common(5))
         warnings.append(f"Some replicates lack a figure that others of their cell have, and do not enter it: {counts}.")
-    first = [*design.cells[0].labels, *columns.labels]
+    first = list(design.cells[0].labels)
     replicates = _frame(rows, [*first, "replicate", "seed", "status"], ["seconds", "message"])
     return Tables(replicates, _frame(summaries, first, ["replicates", "not_converged", "failed"]), columns, warnings)
 
 
 def _columns(design: Design, outcomes: Sequence[Outcome]) -> tuple[Columns, list[str]]:
     asked, named, warnings = design.metrics, design.settings.parameters, []
-    labels = list(dict.fromkeys(name for line in outcomes for name in line.labels))
     means = list(dict.fromkeys(name for line in outcomes for name in line.metrics))
     means = [name for name in means if ("scores" if name.startswith(HELD_OUT) else name) in asked]
     choices = defaultdict(set)
@@ -84,7 +75,7 @@ def _columns(design: Design, outcomes: Sequence[Outcome]) -> tuple[Columns, list
             hint = suggest(name, known) if known else "These fits and metrics have none."
             warnings.append(f"study.parameters: '{name}' is no parameter with a true value. {hint}")
     parameters = known if named is None else [name for name in dict.fromkeys(named) if name in known]
-    return Columns(labels, means, {name: sorted(chosen) for name, chosen in choices.items()}, parameters), warnings
+    return Columns(means, {name: sorted(chosen) for name, chosen in choices.items()}, parameters), warnings
 
 
 def _row(line: Outcome, columns: Columns) -> dict[str, Any]:

@@ -48,8 +48,8 @@ def test_a_batch_gives_the_ordinary_fits(keys, prepared, bandwidth):
     fit = trend.fit(keys[2], prepared(simulated.table, **model), GRID)
     assert_allclose(np.diag(fitted.diagonal[2]), fit.bandwidth)
     assert_allclose(fitted.criterion[2], fit.report().details["search"]["value"], rtol=1e-5)
-    assert lines[2][0].metrics == pytest.approx(fit.outcome(simulated, {"case"}).metrics)
-    assert lines[2][0].metrics["case"] == pytest.approx(fit.report().criteria["case"])
+    assert lines[2].metrics == pytest.approx(fit.outcome(simulated, {"case"}).metrics)
+    assert lines[2].metrics["case"] == pytest.approx(fit.report().criteria["case"])
 
 
 @pytest.mark.parametrize("degree", [0, 1])
@@ -92,7 +92,7 @@ def test_cells_of_one_shape_compile_once(keys):
 
 
 def test_replicates_without_any_neighbours_fail(keys):
-    (outcome,), *_ = planned(settings(radius=0.5, largest=0.2)).run(keys, keys)
+    outcome, *_ = planned(settings(radius=0.5, largest=0.2)).run(keys, keys)
     assert outcome.status == "failed"
     assert "no row keeps a neighbour" in outcome.message
 

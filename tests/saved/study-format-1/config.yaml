@@ -78,7 +78,6 @@ study:
   only: null
   metrics: null
   parameters: null
-  options: null
   unconverged: keep
   retry_failed: false
   memory: 2

@@ -13,7 +13,7 @@ import yaml
 
 from jaxcyl import models
 from jaxcyl.arrays import numpy_generator
-from jaxcyl.models.batch import Batching, Outcome
+from jaxcyl.models.batch import Outcome
 from jaxcyl.models.contract import Model, Simulated
 from jaxcyl.settings import Settings
 
@@ -32,17 +32,13 @@ class MeanSettings(Settings):
     slow_above: float = 1e9
 
 
-class Options(Settings):
-    scales: tuple[int, ...] = (1,)
-
-
 def draw(rng, settings):
     x = np.arange(settings.sites, dtype=float)
     table = pd.DataFrame({"x": x, "y": x, "value": settings.mean + rng.standard_normal(len(x))})
     return Simulated(table, {"mean": settings.mean})
 
 
-def outcome_of(values, truth, settings, **more):
+def outcome_of(values, truth, settings):
     estimate, half = values.mean() + settings.shift, 1.959964 / np.sqrt(len(values))
     if estimate > settings.raises_above:
         raise FloatingPointError("too large")
@@ -53,7 +49,6 @@ def outcome_of(values, truth, settings, **more):
         parameters={"mean": {"estimate": estimate, "lower": estimate - half, "upper": estimate + half}},
         truth=truth,
         selected={"side": "above" if estimate > truth["mean"] else "below"},
-        **more,
     )
 
 
@@ -75,7 +70,6 @@ def toy(monkeypatch, tmp_path):
     class Batch:
         simulation: Simulation
         settings: MeanSettings
-        labels: list
 
         def memory(self, replicates):
             return 10**6 * (10 + replicates)
@@ -87,14 +81,10 @@ def toy(monkeypatch, tmp_path):
             tables = [
                 draw(np.random.default_rng(key), self.simulation) for key in np.array(jax.random.key_data(data_keys))
             ]
-            return [
-                [outcome_of(table.value.to_numpy(), truth, self.settings, labels=labels) for labels in self.labels]
-                for table, truth in tables
-            ]
+            return [outcome_of(table.value.to_numpy(), truth, self.settings) for table, truth in tables]
 
-    def plan(simulation, settings, sampler, options):
-        labels = [{"scale": f"x{scale}"} for scale in options.scales] if len(options.scales) > 1 else [{}]
-        return Batch(simulation, settings, labels) if settings.batched else None
+    def plan(simulation, settings, sampler):
+        return Batch(simulation, settings) if settings.batched else None
 
     model = Model(
         MeanSettings,
@@ -107,7 +97,7 @@ def toy(monkeypatch, tmp_path):
         fit,
         None,
         metrics=("distance",),
-        batching=Batching(Options, plan),
+        plan_batch=plan,
     )
     monkeypatch.setattr(models, "MODELS", (*models.MODELS, "mean"))
     monkeypatch.setitem(sys.modules, "jaxcyl.models.mean", SimpleNamespace(MODEL=model))

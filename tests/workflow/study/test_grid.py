@@ -61,7 +61,6 @@ def test_a_cell_is_known_by_its_settings(toy):
         ("study={grid: {simulate.sites: [4]}, only: {sites: 5}}", "no level 5"),
         ("study.metrics=[rsme]", "Did you mean 'rmse'"),
         ("study.metrics=[scores]", "Add validate.folds"),
-        ("study.options.scales=[1, 2]", "fitted one by one"),
         ("study.shard=3/2", "give i/n"),
         ("study.scheduler=node1", "host and port"),
         ("data.path=table.csv", "A study simulates its data"),

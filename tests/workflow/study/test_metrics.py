@@ -74,13 +74,5 @@ def test_unconverged_replicates_enter_the_metrics_unless_dropped(toy):
     assert_allclose([kept.table.mean_bias[0], dropped.table.mean_bias[0]], [errors.mean(), errors[errors <= 0].mean()])
 
 
-def test_each_labelled_line_of_a_batch_has_its_line_in_the_table(toy):
-    grid = {"n": {"simulate.sites": [4, 9]}}
-    study = jaxcyl.run_config(toy.config({"batched": True}, grid=grid, options={"scales": [1, 2]}, metrics="distance"))
-    assert list(study.table) == ["n", "scale", "distance", "distance_se", "replicates", "not_converged", "failed"]
-    assert study.table[["n", "scale"]].to_numpy().tolist() == [[4, "x1"], [4, "x2"], [9, "x1"], [9, "x2"]]
-    assert (len(study.replicates), study.summary["study"]["status"]["ok"]) == (24, 12)
-
-
 def test_a_mistyped_parameter_is_named(toy):
     assert "Did you mean 'mean'?" in jaxcyl.run_config(toy.config(parameters=["maen"])).summary["warnings"][0]
