@@ -4,6 +4,7 @@ import os
 import sys
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,6 +21,15 @@ from jaxcyl.spatial.symbolic import analyse
 KAPPA, COLUMNS = 10.0, 3
 SECONDS, FEWEST_ROUNDS = 1.0, 3
 LARGEST_BAND = 1e9  # bytes. Beyond it LAPACK is not run, and its time is NaN.
+
+
+class Timing(NamedTuple):
+    nodes: int
+    bandwidth: int
+    lapack: float
+    ours: float
+    solving: float
+    megabytes: float
 
 
 def own_mesh(nodes: int) -> Mesh:
@@ -50,7 +60,7 @@ def milliseconds(function: Callable[..., object], *arguments: object, **options:
     return 1e3 * (time.perf_counter() - started)
 
 
-def compare(name: str, mesh: Mesh) -> None:
+def compare(mesh: Mesh) -> Timing:
     mass, stiffness = mass_and_stiffness(mesh)
     operator = stiffness + sp.diags_array(KAPPA**2 * mass)
     matrix, neighbours = sp.csr_array(operator @ sp.diags_array(1 / mass) @ operator), adjacency(mesh)
@@ -74,10 +84,14 @@ def compare(name: str, mesh: Mesh) -> None:
         lapack = time_lapack() if band_fits else np.nan
         rounds.append((lapack, milliseconds(factorise, plan, values), milliseconds(solve, plan, factor, rhs)))
         deadline = min(deadline, time.perf_counter() + SECONDS)
-    lapack, ours, solving = np.median(rounds[1:], axis=0)
     size = sum(part.nbytes for part in jax.tree.leaves(factor)) / 1e6
+    return Timing(len(mass), band.shape[0] - 1, *np.median(rounds[1:], axis=0), size)
+
+
+def show(name: str, timing: Timing) -> None:
+    nodes, bandwidth, lapack, ours, solving, size = timing
     print(
-        f"| {name} | {len(mass):,} | {band.shape[0] - 1:,} | {lapack:.2f} | {ours:.2f} | {ours / lapack:.2f} "
+        f"| {name} | {nodes:,} | {bandwidth:,} | {lapack:.2f} | {ours:.2f} | {ours / lapack:.2f} "
         f"| {solving:.2f} | {size:.1f} |",
         flush=True,
     )
@@ -92,5 +106,5 @@ if __name__ == "__main__":
     )
     with one_blas_thread():
         for nodes in map(int, sys.argv[1:] or (700, 7000, 70_000)):
-            compare("pwc's", own_mesh(nodes))
-            compare("Lattice", lattice(nodes))
+            show("pwc's", compare(own_mesh(nodes)))
+            show("Lattice", compare(lattice(nodes)))

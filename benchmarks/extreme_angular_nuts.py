@@ -1,18 +1,21 @@
-"""The block sampler against plain NUTS on `log_density`, for 10 sites and 12 years.
+"""The block sampler against NumPyro's NUTS on `log_density`, for 10 sites and 12 years.
 
 .venv/bin/python -m benchmarks.extreme_angular_nuts [NUTS_DRAWS]
 """
 
 import sys
+import time
+from collections.abc import Callable
 
 import jax
 import numpy as np
 import pandas as pd
+from numpyro.infer import MCMC, NUTS
 
 from benchmarks.extreme_angular_geweke import draw_jointly, small_data
 from jaxcyl.inference import chains
 from jaxcyl.inference.diagnostics import plain_mixing
-from jaxcyl.inference.runtime import import_blackjax, one_blas_thread, serial_kernel
+from jaxcyl.inference.runtime import one_blas_thread
 from jaxcyl.models import extreme_angular as model
 from jaxcyl.models.extreme_angular.data import Data
 from jaxcyl.models.extreme_angular.sampler.sweep import sweep
@@ -33,32 +36,26 @@ def by_blocks(data: Data, draws: int) -> np.ndarray:
 
 
 def by_nuts(data: Data, draws: int) -> np.ndarray:
-    blackjax, (first, second) = import_blackjax(), jax.random.split(jax.random.key(2))
-
-    def log_density(params: model.Params) -> jax.Array:
-        return model.log_density(params, data)
-
-    @serial_kernel
-    def run(position: model.Params) -> tuple[model.Params, jax.Array]:
-        warmup = blackjax.window_adaptation(blackjax.nuts, log_density, target_acceptance_rate=0.9)
-        (state, parameters), _ = warmup.run(first, position, 400)
-
-        def step(state: tuple, key: jax.Array) -> tuple:
-            state, info = blackjax.nuts(log_density, **parameters).step(key, state)
-            return state, (state.position, info.is_divergent)
-
-        return jax.lax.scan(step, state, jax.random.split(second, draws))[1]
-
+    kernel = NUTS(potential_fn=lambda params: -model.log_density(params, data), target_accept_prob=0.9)
+    sampler = MCMC(kernel, num_warmup=400, num_samples=draws, progress_bar=False)
     with one_blas_thread():
-        (layer, process), diverging = jax.device_get(run(model.initial_params(data)))
-    print(f"NUTS diverged in {diverging.mean():.1%} of {draws} draws")
+        sampler.run(jax.random.key(2), init_params=model.initial_params(data))
+        layer, process = jax.device_get(sampler.get_samples())
     trace = process._asdict() | layer._asdict() | dict(zip(("cos", "sin"), process.coefficients, strict=True))
     return side_by_side({name: trace[name][None] for name in COMPARED})
 
 
-def main(draws: int) -> None:
-    data = draw_jointly(np.random.default_rng(3), small_data("both"))[1]
-    ours, theirs = by_blocks(data, draws), by_nuts(data, draws)
+def compare(draws: int) -> tuple[pd.DataFrame, float, float]:
+    """How the two differ, and the smallest ESS of each for a CPU second, with compilation and warm-up."""
+    data, seconds = draw_jointly(np.random.default_rng(3), small_data("both"))[1], []
+
+    def timed(sample: Callable[[Data, int], np.ndarray]) -> np.ndarray:
+        started = time.process_time()
+        drawn = sample(data, draws)
+        seconds.append(time.process_time() - started)
+        return drawn
+
+    ours, theirs = timed(by_blocks), timed(by_nuts)
     # The block sampler leaves the entries that the model does not use where each chain started.
     moved = np.ptp(ours[0], axis=0) > 0
     ours, theirs = ours[..., moved], theirs[..., moved]
@@ -70,9 +67,11 @@ def main(draws: int) -> None:
             "ESS of NUTS": plain_mixing(theirs).ess,
         }
     )
-    print(table.describe().round(2).to_string())
+    return table, plain_mixing(ours).ess.min() / seconds[0], plain_mixing(theirs).ess.min() / seconds[1]
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    main(int(sys.argv[1]) if sys.argv[1:] else 1200)
+    differences, own_rate, rate_of_nuts = compare(int(sys.argv[1]) if sys.argv[1:] else 600)
+    print(differences.describe().round(2).to_string())
+    print(f"Smallest ESS for a CPU second: {own_rate:.2f}, and {rate_of_nuts:.2f} for NUTS")

@@ -11,7 +11,7 @@ model:
   mesh: {nodes: 250}
 sampler: {chains: 2, min_ess: 50, max_rhat: 1.1, max_draws: 1000}
 study:
-  replicates: 40
+  replicates: 30
   grid:
     copula:
       gaussian: {simulate.copula: gaussian, model.copula: gaussian}

@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import pandas as pd
@@ -30,9 +31,13 @@ def problems() -> Iterator[tuple[str, Problem]]:
         yield "European winds", pwc.prepare(Observations.from_frame(pd.read_csv(path), **columns), settings)
     else:
         print("Skipping the European winds: JAXCYL_DATA does not name a folder with them.")
-    table = pwc.simulate(jax.random.key(0), pwc.Simulation(sites=500)).table
+    yield "500 simulated", simulated(500)
+
+
+def simulated(sites: int) -> Problem:
+    table = pwc.simulate(jax.random.key(0), pwc.Simulation(sites=sites)).table
     settings = pwc.Settings(direction_mean="z_beta", value_mean="z_beta", range="z_kappa", dependence="z_rho")
-    yield "500 simulated", pwc.prepare(Observations.from_frame(table, **pwc.SIMULATED_COLUMNS), settings)
+    return pwc.prepare(Observations.from_frame(table, **pwc.SIMULATED_COLUMNS), settings)
 
 
 def timed(seed: int, problem: Problem, sampler: pwc.Sampler) -> tuple[float, pwc.Fit]:
@@ -42,7 +47,7 @@ def timed(seed: int, problem: Problem, sampler: pwc.Sampler) -> tuple[float, pwc
     return clock[-1] - clock[0], fit
 
 
-def measure(seed: int, problem: Problem, sampler: pwc.Sampler) -> dict[str, object]:
+def measure(seed: int, problem: Problem, sampler: pwc.Sampler) -> dict[str, Any]:
     jax.clear_caches()
     short = sampler.model_copy(update={"warmup": 25, "draws": sampler.kept if sampler.draws is None else 100})
     compiling = timed(seed, problem, short)[0] - timed(seed, problem, short)[0]

@@ -99,6 +99,8 @@ def _run(options: argparse.Namespace) -> int:
             print_study(result)
         else:
             console.print_summary(result.summary, result.config["output"])
+        if result.config["report"] and getattr(result, "complete", True):
+            print(f"Open {Path(result.config['output'], 'report.html')} for the figures.")
     return DONE if result.converged else NOT_CONVERGED
 
 

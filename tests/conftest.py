@@ -31,6 +31,25 @@ def pytest_collection_modifyitems(config, items):
     items.sort(key=lambda item: item.get_closest_marker("xdist_group").args != ("pwc",))
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _reports_without_figures():
+    """Most tests that write a folder never look at its figures, which take seconds. Those that do use `figures`."""
+    from jaxcyl.workflow.report import drawing, fit_page, study_page
+
+    with pytest.MonkeyPatch.context() as patch:
+        for page in (fit_page, study_page):
+            patch.setattr(page, "draw_all", lambda charts: drawing.Drawn({}, []))
+        yield
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    from jaxcyl.workflow.report import drawing, fit_page, study_page
+
+    for page in (fit_page, study_page):
+        monkeypatch.setattr(page, "draw_all", drawing.draw_all)
+
+
 @pytest.fixture(scope="session")
 def real_data():
     if not Path(os.environ.get("JAXCYL_DATA", "")).joinpath("wind_europe_2025-01-27.csv").is_file():

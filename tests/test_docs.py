@@ -6,9 +6,11 @@ import pytest
 import yaml
 
 from jaxcyl.models import MODELS
+from jaxcyl.run import main
 from jaxcyl.workflow.config import Config
 from jaxcyl.workflow.study.design import Design
 from jaxcyl.workflow.study.settings import StudySettings
+from scripts.key_reference import HEADING, reference
 
 ROOT = Path(__file__).parents[1]
 
@@ -34,6 +36,10 @@ def test_the_python_page_runs(tmp_path, monkeypatch):
     assert names["result"].converged
     assert (names["predictions"].status == "ok").all()
     assert np.isfinite(names["gradient"].direction.field).all()
+    assert Path("fields.pdf").read_bytes().startswith(b"%PDF")
+    assert (names["values"].shape, np.isfinite(names["values"]).all()) == ((3,), True)
+    assert np.mean(names["taus"]) == pytest.approx(0.5, abs=0.05)
+    assert np.mean(names["mcmc"].get_samples()["tau"]) == pytest.approx(0.5, abs=0.07)
 
 
 @pytest.mark.parametrize(
@@ -55,9 +61,14 @@ def test_the_manual_names_every_key(model):
             yield key
             yield from keys(value) if isinstance(value, dict) else ()
 
-    manual = " ".join(text_of(f"docs/{page}.md") for page in (model, "configuration", "data"))
+    manual = " ".join(text_of(f"docs/{page}.md").partition(HEADING)[0] for page in (model, "configuration", "data"))
     settings = Config.parse({"simulate": {}, "model": {"name": model}}).as_mapping()
     assert [key for key in keys(settings) if not re.search(rf"[`.{{ ]{key}[`:]", manual)] == []
+
+
+def test_the_list_of_keys_is_that_of_the_schemas():
+    assert text_of("docs/configuration.md").endswith(reference()), "run scripts/document-keys"
+    assert "| `study.replicates` | whole number ≥ 1 | `100` |" in reference()
 
 
 def test_the_page_on_studies_names_every_key_and_its_example_is_valid():
@@ -77,3 +88,12 @@ def test_links_between_pages_lead_somewhere():
         if anchor not in anchors(page.parent / (target or page.name))
     ]
     assert broken == []
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "configs/real").glob("*.yaml")), ids=lambda path: path.stem)
+def test_a_configuration_for_real_data_reads_them(path, real_data, tmp_path, capsys):
+    files = {key: name for key, name in yaml.safe_load(text_of(path))["data"].items() if key in ("path", "stations")}
+    overrides = [f"data.{key}={real_data / Path(name).name}" for key, name in files.items()]
+    assert main([str(path), "--check", f"output={tmp_path}", *overrides]) == 0
+    assert " used" in capsys.readouterr().out
+    assert f"`{path.name}`" in text_of("docs/choosing.md")

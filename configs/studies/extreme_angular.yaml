@@ -24,6 +24,15 @@ study:
       III: {simulate.configuration: III, model.cos_mean: location}
     k: {simulate.sites: [10, 25, 50]}
     n: {simulate.years: [20, 50, 100]}
+  # Those of Figure 3, and what one field can fix. With null the tables show all, and nothing is computed again.
+  parameters:
+    - location_slope[x]
+    - location_range
+    - location_sill_over_1_plus_range
+    - sin_slope[shape]
+    - direction_range
+    - direction_rho
+    - location_log_sill_over_range
   metrics:
     - bias
     - mse

@@ -2,10 +2,12 @@
 
 import json
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import pandas as pd
 import xarray as xr
 
+from jaxcyl.data.table import Table
 from jaxcyl.spatial.grid import grid_over
 from jaxcyl.spatial.mesh import Points
 from jaxcyl.spatial.neighbours import interpolate, nearest
@@ -60,3 +62,10 @@ def covariates_from_dataset(group: xr.Dataset) -> pd.DataFrame:
         name: pd.Series(cells, dtype=float if cells.dtype.kind == "f" else object) for name, cells in stored.items()
     }
     return pd.DataFrame(columns, index=range(group.sizes["site"]))
+
+
+def as_written(frame: pd.DataFrame, scale: dict[str, float]) -> Table:
+    """Sites that we made, in the units of the data's file like any table of new sites."""
+    table = Table(frame, "the grid", scale=scale)
+    factors = {name: factor for name in frame if (factor := table.factor(name)) != 1}
+    return replace(table, frame=frame.assign(**{name: frame[name] / factors[name] for name in factors}))

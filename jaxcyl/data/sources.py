@@ -23,7 +23,7 @@ def _as_table_source(given: object) -> Path | pd.DataFrame:
 
 TableSource = Annotated[
     Path | pd.DataFrame,
-    PlainValidator(_as_table_source),
+    PlainValidator(_as_table_source, json_schema_input_type=Path),
     PlainSerializer(lambda source: str(source) if isinstance(source, Path) else "<DataFrame>"),
 ]
 

@@ -53,7 +53,7 @@ class Assessment(NamedTuple):
     """What validation needs of held-out rows."""
 
     summaries: pd.DataFrame
-    """As `Fit.predict` gives them."""
+    """As `Fit.predict` gives them. Without draws, also `value_pit`: the probability of a smaller value."""
     draws: Predictive
     """For the scores that `scores` lacks. They need be right row by row only, and not jointly."""
     scores: Mapping[str, Float[np.ndarray, " rows"]]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, WithJsonSchema, field_validator, model_validator
 
 from jaxcyl.data.columns import Arrangement
 from jaxcyl.data.sources import TableSource
@@ -43,7 +43,7 @@ class DataSection(Arrangement):
 
 
 class ValidateSection(Settings):
-    folds: Any = None
+    folds: Annotated[Any, WithJsonSchema({"anyOf": [{"type": "integer", "minimum": 2}, {"type": "string"}]})] = None
     refit: bool = True
 
     @field_validator("folds")
@@ -77,6 +77,7 @@ class Outline(Settings):
     seed: int = Field(0, ge=0, lt=2**63)
     output: Path | None = None
     device: Device = "auto"
+    report: bool = True
     load: Path | None = None
     simulate: Section = None
     data: Section = None
@@ -99,6 +100,7 @@ class Config:
     seed: int
     output: Path | None
     device: Device
+    report: bool
     load: Path | None
     simulate: Settings | None
     data: DataSection | None
@@ -119,6 +121,7 @@ class Config:
             seed=outline.seed,
             output=outline.output and outline.output.expanduser(),
             device=outline.device,
+            report=outline.report,
             load=outline.load,
             validate=parse_settings(ValidateSection, outline.validation or {}, "validate"),
             predict=parse_settings(PredictSection, outline.predict or {}, "predict"),

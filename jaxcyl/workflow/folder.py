@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import xarray as xr
@@ -22,10 +22,21 @@ from jaxcyl.workflow.lock import locked
 from jaxcyl.workflow.tables import write_table
 
 FORMAT = 1
+PAGE = "report.html"
 TABLES = ("validation", "validation_sites", "predictions", "predictive_draws", "residuals", "simulated")
 STUDY_TABLES = ("table", "replicates")
 _STUDY_FILES = [f"{name}.csv" for name in STUDY_TABLES]
 _FILES = (*(f"{name}.csv" for name in TABLES), "config.yaml", "fit.nc", staging.SUMMARY)
+
+
+class ReportFiles(NamedTuple):
+    page: str
+    images: Mapping[str, bytes]
+    """PNG files, by the figure's name."""
+
+
+def figure_file(name: str) -> str:
+    return f"figure_{name}.png"
 
 
 def model_tables(summary: Mapping[str, Any]) -> list[str]:
@@ -34,7 +45,7 @@ def model_tables(summary: Mapping[str, Any]) -> list[str]:
 
 
 def _is_ours(name: str) -> bool:
-    return name in (*_FILES, *_STUDY_FILES) or bool(re.fullmatch(r"fit_\w+\.csv", name))
+    return name in (*_FILES, *_STUDY_FILES, PAGE) or bool(re.fullmatch(r"fit_\w+\.csv|figure_\w+\.png", name))
 
 
 def earlier_summary(folder: Path) -> dict[str, Any]:
@@ -45,10 +56,12 @@ def earlier_summary(folder: Path) -> dict[str, Any]:
         return {}
 
 
-def _earlier_tables(folder: Path) -> list[str]:
+def _earlier_files(folder: Path) -> list[str]:
     summary = earlier_summary(folder)
     try:
-        return _STUDY_FILES if "study" in summary else [f"{name}.csv" for name in model_tables(summary)]
+        tables = _STUDY_FILES if "study" in summary else [f"{name}.csv" for name in model_tables(summary)]
+        report = [PAGE, *map(figure_file, summary["figures"])] if "figures" in summary else []
+        return [*tables, *filter(_is_ours, report)]
     except TypeError:
         return []
 
@@ -58,7 +71,7 @@ def check_output(folder: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> 
     nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(f"output: {nearest} is not a folder that can be written to. Choose another output.")
-    present = [name for name in (*_earlier_tables(folder), *_FILES) if staging.current(folder, name).exists()]
+    present = [name for name in (*_earlier_files(folder), *_FILES) if staging.current(folder, name).exists()]
     for path in {path.resolve() for path in inputs} & {(folder / name).resolve() for name in present}:
         raise InputError(f"output: the result would replace its own input, {path}. Choose another output.")
     if present and not {"summary.json", "fit.nc"} & set(present):
@@ -82,22 +95,31 @@ def write_files(folder: Path, writers: staging.Writers, overwrite: bool) -> None
     """Replace the result in one step, while `holding` the folder. Other files stay."""
     check_output(folder, overwrite)
     refuse_strangers(folder, writers)
-    staging.stage(folder, writers, (*_earlier_tables(folder), *_FILES))
+    staging.stage(folder, writers, (*_earlier_files(folder), *_FILES))
     staging.finish(folder, _is_ours)
 
 
 def refuse_strangers(folder: Path, names: Iterable[str]) -> None:
     """Refuse to write these files where the user has one of the same name."""
-    owned = (*_earlier_tables(folder), *_FILES)
+    owned = (*_earlier_files(folder), *_FILES)
     for name in dict.fromkeys((*names, *owned)):
         if (folder / name).is_dir() or (name not in owned and (folder / name).exists()):
             raise InputError(f"output: {folder} has a {name} that is not part of a result. Move it away.")
 
 
 def writers_of(
-    tables: Mapping[str, pd.DataFrame], config: Mapping[str, Any], summary: Mapping[str, Any]
+    tables: Mapping[str, pd.DataFrame],
+    config: Mapping[str, Any],
+    summary: Mapping[str, Any],
+    report: ReportFiles | None,
 ) -> dict[str, Callable[[Path], object]]:
+    shown: dict[str, bytes] = {}
+    if report is not None:
+        shown = {PAGE: report.page.encode(), **{figure_file(name): png for name, png in report.images.items()}}
+        # The list tells a later run which files it may replace.
+        summary = {**summary, "figures": list(report.images)}
     return {
+        **{name: partial(Path.write_bytes, data=content) for name, content in shown.items()},
         **{f"{name}.csv": partial(write_table, table) for name, table in tables.items()},
         "config.yaml": lambda path: path.write_text(yaml.safe_dump(config, sort_keys=False), "utf-8"),
         staging.SUMMARY: lambda path: path.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n"),

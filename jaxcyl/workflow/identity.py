@@ -12,7 +12,7 @@ from jaxcyl.workflow.machine import versions
 from jaxcyl.workflow.result import Result
 
 # Tables count by their content, wherever they lie. Prediction comes after all that a checkpoint holds.
-_FREE_TO_CHANGE = ("output", "device", "predict", "data.path", "data.stations")
+_FREE_TO_CHANGE = ("output", "device", "report", "predict", "data.path", "data.stations")
 _COLUMN = "the data's column"
 _MOST_NAMED = 5
 

@@ -12,6 +12,7 @@ import pandas as pd
 from jaxcyl.arrays import Key
 from jaxcyl.data.columns import Columns
 from jaxcyl.data.observations import Observations, as_configured
+from jaxcyl.data.site_covariates import as_written
 from jaxcyl.data.sources import tables_named
 from jaxcyl.data.table import Table
 from jaxcyl.errors import InputError
@@ -123,12 +124,7 @@ class Job:
         predict, reading = self.config.predict, Reading()
         warnings = reading.warnings
         if predict.grid is not None:
-            sites = Table(model.grid(predict.grid), "the grid", scale=columns.scale)
-            # Like any table of new sites, the grid is written in the units of the data's file.
-            factors = {name: factor for name in sites.frame if (factor := sites.factor(name)) != 1}
-            sites = replace(
-                sites, frame=sites.frame.assign(**{name: sites.frame[name] / factors[name] for name in factors})
-            )
+            sites = as_written(model.grid(predict.grid), columns.scale)
             places = (*columns.coordinates.values(), columns.time, columns.site)
             if covariates := [name for name in sites.frame if name not in places]:
                 warnings.append(
@@ -155,7 +151,7 @@ class Job:
 
 def check_data(given: dict[str, Any]) -> tuple[dict[str, str], list[str]]:
     """What --check says of a configuration that has data, but no model yet."""
-    for key in given.keys() - {"data", "output", "seed", "device"}:
+    for key in given.keys() - {"data", "output", "seed", "device", "report"}:
         if given[key] is not None:
             raise InputError(
                 f"model is missing. Add `model: {{name: pwc}}`, or remove '{key}' to check the data alone."

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -21,6 +21,9 @@ from jaxcyl.workflow.machine import running_on
 from jaxcyl.workflow.predictions import draws_table, status_warnings
 from jaxcyl.workflow.staging import current
 from jaxcyl.workflow.tables import read_written_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 logger = logging.getLogger("jaxcyl")
 
@@ -53,6 +56,14 @@ class Result:
         """The groups of fit.nc, which ArviZ takes as they are."""
         return xr.DataTree.from_dict(self.fit.to_groups())
 
+    @property
+    def figures(self) -> Mapping[str, "Figure"]:
+        """The report's figures by name. Each look-up draws a new Matplotlib figure."""
+        from jaxcyl.workflow.report.drawing import Figures
+        from jaxcyl.workflow.report.fit_charts import fit_charts
+
+        return Figures(fit_charts(self))
+
     def predict(self, sites: pd.DataFrame) -> pd.DataFrame:
         """The new sites' columns, with predictive means, 95% intervals and a `status` for each."""
         with running_on("auto"):
@@ -73,12 +84,18 @@ class Result:
         path = Path(folder).expanduser()
         files.check_output(path, overwrite=True)
         with files.holding(path):
+            files.check_output(path, overwrite)
             write_result(self, path, overwrite)
 
 
 def write_result(result: Result, folder: Path, overwrite: bool) -> None:
     """`Result.save`, for a caller that holds the folder."""
-    writers = files.writers_of(result.tables, result.config, result.summary)
+    report = None
+    if result.config.get("report", True):
+        from jaxcyl.workflow.report.fit_page import fit_report
+
+        report = fit_report(result)
+    writers = files.writers_of(result.tables, result.config, result.summary, report)
     writers["fit.nc"] = lambda path: files.write_fit(path, result.fit.to_groups(), result.summary, result.config)
     files.write_files(folder, writers, overwrite)
 

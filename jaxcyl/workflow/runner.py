@@ -33,7 +33,9 @@ def run(job: Job, progress: Progress) -> Result:
             progress("resuming from the checkpoint", 1, 1)
         try:
             result = _compute(job, checkpoint, progress)
+            progress("writing", 0, 1)
             write_result(result, output, job.overwrite)
+            progress("writing", 1, 1)
         except BaseException as error:
             _keep_work(error, checkpoint, result)
             raise

@@ -4,13 +4,15 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxcyl.arrays import Key
 from jaxcyl.data.observations import Observations
+from jaxcyl.distributions.angles import wrap
 from jaxcyl.inference import scores
 from jaxcyl.models.contract import Fit
 
-_STATISTICS = ("observed", "mean", "median", "lower", "upper")
+_STATISTICS = ("observed", "mean", "median", "lower", "upper", "pit")
 
 
 def score_rows(key: Key, fit: Fit, held_out: Observations) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -22,6 +24,14 @@ def score_rows(key: Key, fit: Fit, held_out: Observations) -> tuple[pd.DataFrame
     if "direction_mean" in table:
         # Rounding undoes the trip through radians, so that 190 comes back as 190.
         table["direction_observed"] = columns.direction_format.from_radians(held_out.direction).round(12)
+    if draws.value is not None:
+        table["value_pit"] = _share_below(draws.value, held_out.value)
+    if draws.direction is not None:
+        form = columns.direction_format
+        mean, sense = form.to_radians(table.direction_mean.to_numpy()), np.sign(form.per_radian)
+        table["direction_pit"] = _share_below(
+            *(sense * wrap(each - mean) for each in (draws.direction, held_out.direction))
+        )
     order = [f"{response}_{statistic}" for response in ("value", "direction") for statistic in _STATISTICS]
 
     if draws.value is not None and "crps" not in by_row:
@@ -35,6 +45,10 @@ def score_rows(key: Key, fit: Fit, held_out: Observations) -> tuple[pd.DataFrame
                     embed(draws.direction, draws.value), embed(held_out.direction, held_out.value)
                 )
     return table[[name for name in (*order, "status") if name in table]], pd.DataFrame(by_row, index=table.index)
+
+
+def _share_below(draws: Float[np.ndarray, "draws rows"], observed: Float[np.ndarray, " rows"]) -> np.ndarray:
+    return np.where(np.isnan(draws[0] + observed), np.nan, np.mean(draws <= observed, axis=0))
 
 
 def mean_scores(table: pd.DataFrame, by_row: pd.DataFrame, turn: float) -> dict[str, float]:

@@ -59,6 +59,7 @@ def test_a_run_writes_its_folder_and_never_overwrites_unasked(project, result, t
         "fit.nc",
         "config.yaml",
         "residuals.csv",
+        "report.html",
     }
     assert not jaxcyl.load(folder).converged
 

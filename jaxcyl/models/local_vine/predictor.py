@@ -15,18 +15,20 @@ Draws = Float[np.ndarray, "rows paths"]
 
 
 def summarise(paths: Paths, targets: Targets, observed: Float[np.ndarray, " rows"] | None = None) -> pd.DataFrame:
-    """Each row's mean, standard deviation and quantiles; with `observed`, also its `crps`."""
+    """Each row's mean, standard deviation and quantiles; with `observed`, also its `crps` and `value_pit`."""
     settings = paths.network.settings
     levels = {"median": 0.5, "lower": 0.025, "upper": 0.975} | {f"q{level}": level for level in settings.quantiles}
-    names = [f"value_{name}" for name in ("mean", "sd", *levels)] + ["crps"] * (observed is not None)
+    names = [f"value_{name}" for name in ("mean", "sd", *levels)] + ["crps", "value_pit"] * (observed is not None)
     place = np.clip(np.array(list(levels.values())) * (settings.paths + 1) - 1, 0, settings.paths - 1)
     below = np.minimum(place.astype(int), settings.paths - 2)
 
     def reduce(rows: Int[np.ndarray, " rows"], draws: Draws) -> np.ndarray:
         draws.sort(axis=1)
         quantiles = draws[:, below] + (place - below) * (draws[:, below + 1] - draws[:, below])
-        crps = [] if observed is None else [scores.crps(draws.T, observed[rows])]
-        return np.column_stack([draws.mean(axis=1), draws.std(axis=1), quantiles, *crps])
+        scored = []
+        if observed is not None:
+            scored = [scores.crps(draws.T, observed[rows]), np.mean(draws <= observed[rows, None], axis=1)]
+        return np.column_stack([draws.mean(axis=1), draws.std(axis=1), quantiles, *scored])
 
     noise = Noise.for_summaries(paths.dependence.memory, paths.stations.margins.station.shape[1], settings.paths)
     return pd.DataFrame(_over_pieces(paths, targets, lambda *_: noise, reduce, len(names)), columns=names)

@@ -86,6 +86,7 @@ class Fit(contract.Fit):
             )
         for rows, part in conditionals(state, held_out):
             parts.append(table := summarise(part).assign(crps=part.crps(observed[rows])))
+            table["value_pit"] = part.cdf(positive[rows])
             if state.margins.has_density:
                 table["log_score"] = -part.log_prob(positive[rows])
                 table.loc[table.log_score == np.inf, "status"] = "outside_support"

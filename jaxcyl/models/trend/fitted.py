@@ -20,7 +20,7 @@ from jaxcyl.models.trend.simulation import case
 from jaxcyl.models.trend.storage import surface_from_groups, surface_to_groups
 from jaxcyl.models.trend.surface import Surface
 
-_DRAWS = 1000
+_DRAWS, _SCORED_DRAWS = 1000, 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +68,9 @@ class Fit(contract.Fit):
 
     def sample(self, key: Key, sites: Observations, draws: int | None = None) -> contract.Predictive:
         self.check_sites(sites)
-        return contract.Predictive(prediction.draws(self.surface, sites, draws or _DRAWS, numpy_generator(key)), None)
+        blank = self.surface.layout.settings.mask.blank
+        angles = prediction.draws(self.surface, sites, draws or _DRAWS, numpy_generator(key), blank)
+        return contract.Predictive(angles, None)
 
     def log_predictive(self, observations: Observations) -> None:
         return None
@@ -76,7 +78,8 @@ class Fit(contract.Fit):
     def assess(self, key: Key, held_out: Observations) -> contract.Assessment:
         """Masked rows are scored too: leaving the hard ones out would flatter the fit."""
         table = prediction.summaries(self.surface, held_out, blank=False)
-        return contract.Assessment(table, contract.Predictive(None, None), {})
+        angles = prediction.draws(self.surface, held_out, _SCORED_DRAWS, numpy_generator(key), blank=False)
+        return contract.Assessment(table, contract.Predictive(angles, None), {})
 
 
 def predict(fit: Fit, sites: pd.DataFrame) -> pd.DataFrame:

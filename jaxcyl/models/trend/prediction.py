@@ -54,11 +54,11 @@ def summaries(surface: Surface, sites: Observations, blank: bool) -> pd.DataFram
 
 
 def draws(
-    surface: Surface, sites: Observations, count: int, random: np.random.Generator
+    surface: Surface, sites: Observations, count: int, random: np.random.Generator, blank: bool
 ) -> Float[np.ndarray, "draws sites"]:
     """The estimate plus resampled residuals, joined by a Gaussian copula with the errors' correlation."""
     placed, covariance = surface.layout.place(sites), surface.covariance
-    local = _local(surface, placed, surface.layout.settings.mask.blank)
+    local = _local(surface, placed, blank)
     amplitudes = random.standard_normal((count, len(covariance.by_wave))) * np.sqrt(covariance.by_wave)
     field = amplitudes @ covariance.waves.at(placed.places).T
     field += np.sqrt(covariance.white) * random.standard_normal(field.shape)

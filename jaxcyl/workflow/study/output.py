@@ -61,4 +61,9 @@ def alone(design: Design) -> AbstractContextManager[None]:
 
 
 def write_study(study: Study, folder: Path) -> None:
-    files.write_files(folder, files.writers_of(study.tables, study.config, study.summary), overwrite=True)
+    report = None
+    if study.config["report"]:
+        from jaxcyl.workflow.report.study_page import study_report
+
+        report = study_report(study)
+    files.write_files(folder, files.writers_of(study.tables, study.config, study.summary, report), overwrite=True)

@@ -82,9 +82,7 @@ def _alone(task: Task, seed: int, progress: Progress) -> Outcome:
     return replace(outcome, status="not_converged") if outcome.status == "ok" and not converged else outcome
 
 
-def _together(
-    batch: Batch, seeds: list[int], size: int, errors: list[str], progress: Progress
-) -> list[Outcome]:
+def _together(batch: Batch, seeds: list[int], size: int, errors: list[str], progress: Progress) -> list[Outcome]:
     progress("batch", 0, 1)
     try:
         padded = np.array(seeds + seeds[-1:] * (size - len(seeds)))

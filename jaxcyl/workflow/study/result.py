@@ -1,8 +1,9 @@
 """What a study gives back, and its way to and from a folder."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import yaml
@@ -11,6 +12,9 @@ from jaxcyl.errors import InputError
 from jaxcyl.workflow import folder as files
 from jaxcyl.workflow.staging import current
 from jaxcyl.workflow.tables import read_written_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +42,14 @@ class Study:
         return not self.summary["study"]["status"]["missing"]
 
     @property
+    def figures(self) -> Mapping[str, "Figure"]:
+        """The report's figures by name. Each look-up draws a new Matplotlib figure."""
+        from jaxcyl.workflow.report.drawing import Figures
+        from jaxcyl.workflow.report.study_charts import study_charts
+
+        return Figures(study_charts(self))
+
+    @property
     def tables(self) -> dict[str, pd.DataFrame]:
         return {name: getattr(self, name) for name in files.STUDY_TABLES}
 
@@ -53,4 +65,5 @@ def load_study(folder: Path) -> Study:
         raise InputError(
             f"load: the study in {folder} is damaged ({error}). Run it again with the same output."
         ) from None
+    summary.pop("figures", None)
     return Study(summary, config, **tables)

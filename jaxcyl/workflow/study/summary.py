@@ -34,6 +34,7 @@ def gather(design: Design, store: Store, computed: int, seconds: float) -> Study
             "devices": dict(sorted(devices.items())),
             "axes": list(design.cells[0].labels),
             "parameters": tables.columns.parameters,
+            "turns": {name: turn for each in replicates for name, turn in each.outcome.turns.items()},
         },
         "diagnostics": {"converged": counts["ok"] == len(replicates)},
         "seconds": round(seconds, 2),

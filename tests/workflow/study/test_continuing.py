@@ -14,7 +14,7 @@ import jaxcyl
 from jaxcyl.run import main
 
 GRID = {"simulate.sites": [4, 9]}
-FILES = ["batches", "config.yaml", "replicates.csv", "summary.json", "table.csv"]
+FILES = ["batches", "config.yaml", "replicates.csv", "report.html", "summary.json", "table.csv"]
 SAVED = Path(__file__).parents[2] / "saved"
 
 

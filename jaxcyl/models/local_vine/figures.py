@@ -1,0 +1,129 @@
+"""The figures of a local vine model."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy.stats import kendalltau
+
+from jaxcyl.copulas import CVine
+from jaxcyl.models.local_vine.density import Data, edge_parameters, tree_of_edges
+from jaxcyl.models.local_vine.edges import MIN_EDGE_DAYS
+from jaxcyl.models.local_vine.fitted import Fit
+from jaxcyl.models.shown import Hidden, Shown, Sites, spread_out
+from jaxcyl.plots.chart import BLUE, GREY, INK, RED, Chart, Figure, legend_above, panels
+from jaxcyl.plots.panels import normal_quantiles
+
+_MOST_VINES, _MOST_TREES, _LAGS, _PHASES = 120, 4, 14, 12
+
+
+def sites(fit: Fit) -> Sites:
+    return Sites(fit.network.coordinates, pd.DataFrame(fit.stations.values).mean(axis=1).to_numpy())
+
+
+def charts(fit: Fit, shown: Shown) -> Iterator[Chart]:
+    network, stations, columns = fit.network, fit.stations, fit.columns
+    yield Chart(
+        "tau",
+        "Tau against distance",
+        "Each edge's Kendall's tau, measured and fitted. The curve holds the other predictors at their means. After "
+        "the first tree, the measured tau is that of a partial correlation, which is exact for Gaussian and Student-t "
+        "vines.",
+        partial(_tau, fit),
+    )
+    yield Chart(
+        "margins",
+        "Margins",
+        "The vines take the innovations' normal scores to be standard normal, without memory, and alike in all "
+        "seasons. Stations share their weather, so chance reaches beyond the band of the Q-Q plot.",
+        partial(_margins, fit),
+    )
+    hidden = Hidden.among(network.coordinates, ~np.isnan(stations.values) & stations.anchors[:, None])
+    absent = np.isin(np.arange(len(network.names)), hidden.stations)[:, None]
+    emptied = {name: np.where(absent, np.nan, getattr(stations, name)) for name in ("values", "scores", "guides")}
+    known = dict(zip(columns.coordinates.values(), network.coordinates.T, strict=True))
+    rows = hidden.rows(
+        fit, network.calendar, {columns.site: network.names, columns.altitude: network.altitude, **known}
+    )
+    without = replace(fit, stations=replace(stations, **emptied))
+    yield hidden.series(without, rows, network.calendar, network.names, stations.values)
+
+
+def measured_taus(data: Data, vines: np.ndarray) -> Float[np.ndarray, "edges vines"]:
+    """Partial correlations from the members' sin(πτ/2), given back as τ."""
+
+    @cache
+    def correlation(first: int, second: int) -> float:
+        pair = np.asarray(data.scores)[[first, second]]
+        pair = pair[:, ~np.isnan(pair).any(axis=0)]
+        if first < 0 or pair.shape[1] < MIN_EDGE_DAYS:
+            return np.nan
+        return 1.0 if first == second else float(np.sin(np.pi / 2 * kendalltau(*pair).statistic))
+
+    members = np.asarray(data.members)[vines]
+    matrix = np.array([[[correlation(*sorted((one, other))) for one in own] for other in own] for own in members])
+    partials = []
+    for root in range(members.shape[1] - 1):
+        variance = np.diagonal(matrix, axis1=1, axis2=2)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            partials.append(matrix[:, root, root + 1 :] / np.sqrt(variance[:, [root]] * variance[:, root + 1 :]))
+            matrix = matrix - matrix[:, :, [root]] * matrix[:, [root]] / variance[:, root, None, None]
+    return 2 / np.pi * np.arcsin(np.clip(np.hstack(partials), -1, 1)).T
+
+
+def _tau(fit: Fit) -> Figure:
+    data, network, (_, mean, inverse_sd) = fit.data, fit.network, fit.dependence.scaling
+    present = np.flatnonzero(np.asarray(data.members)[:, 0] >= 0)
+    vines = present[:: -(-len(present) // _MOST_VINES)]
+    members, names = np.asarray(data.members)[vines], data.families.names
+    ends = (members[:, end] for end in CVine.edges(members.shape[1]))
+    distance = np.maximum(network.separations[*ends], network.least_distance).T
+    measured, tree = measured_taus(data, vines), tree_of_edges(len(names))
+    fitted = np.tanh(edge_parameters(fit.params, np.asarray(data.predictors)[vines])[0])
+    figure, each = panels(min(len(names), _MOST_TREES), 2, 3)
+    for number, axes in enumerate(each):
+        own, dependent = (tree == number)[:, None] & ~np.isnan(measured), names[number] != "independence"
+        axes.plot(distance[own], measured[own], "o", color=GREY, markersize=3, alpha=0.6, label="measured")
+        axes.plot(distance[own], dependent * fitted[own], ".", color=BLUE, markersize=3, label="fitted")
+        if own.any():
+            along, (level, slope) = np.geomspace(distance[own].min(), distance[own].max()), fit.params.tau[number, :2]
+            curve = np.tanh(level + slope * (np.log(along) - mean[number, 0]) * inverse_sd[number, 0])
+            axes.plot(along, dependent * curve, color=RED, label="fitted curve")
+        unit = "km" if fit.columns.geographic else "coordinate units"
+        axes.set(title=f"Tree {number + 1}: {names[number]}", xlabel=f"distance ({unit})", ylabel="Kendall's tau")
+    legend_above(figure, each[0])
+    return figure
+
+
+def _margins(fit: Fit) -> Figure:
+    network, stations = fit.network, fit.stations
+    scores, steps = stations.scores, np.arange(network.calendar.steps)
+    figure, (season, quantiles, memory, spread) = panels(4, 2, 2.9)
+
+    (station,) = spread_out(network.coordinates, np.sum(~np.isnan(scores), axis=1), 1)
+    times, mean = network.calendar.times(steps), network.basis(steps) @ stations.margins.station[station, :-1]
+    season.plot(times, stations.values[station], ".", color=GREY, markersize=1.5)
+    season.plot(times, np.where(network.in_season(steps), mean, np.nan), color=RED)
+    season.set(title=f"Seasonal mean at station {network.names[station]}", ylabel=fit.columns.value)
+
+    normal_quantiles(quantiles, scores, "Scores of all stations")
+
+    lags = np.arange(1, min(_LAGS, len(steps) // 2) + 1)
+    products = [pd.DataFrame(scores[:, lag:] * scores[:, :-lag]).mean(axis=1) for lag in lags]
+    by_station = pd.concat(products, axis=1).div(pd.DataFrame(scores**2).mean(axis=1), axis=0)
+    lower, middle, upper = by_station.quantile([0.05, 0.5, 0.95]).to_numpy()
+    memory.axhline(0, color=INK, linewidth=0.8)
+    memory.errorbar(lags, middle, [middle - lower, upper - middle], fmt="o", markersize=4)
+    memory.set(title="Memory: the median station, and 90% of all", xlabel="lag", ylabel="autocorrelation")
+
+    period = network.settings.margins.period
+    phase = (network.calendar.days(steps) % period / period * _PHASES).astype(int)
+    by_phase = pd.Series(scores.ravel()).groupby(np.tile(phase, len(scores))).agg(["mean", "std"])
+    for (name, figures), expected in zip(by_phase.items(), (0, 1), strict=True):
+        spread.axhline(expected, color=GREY, linewidth=0.8)
+        spread.plot((by_phase.index + 0.5) * period / _PHASES, figures, "o-", markersize=4, label=name)
+    spread.set(title="Mean and sd of the scores by season", xlabel="days into the period", xlim=(0, period))
+    return figure

@@ -1,0 +1,183 @@
+"""The figures of a PWC fit."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+
+from jaxcyl.distributions.angles import TURN
+from jaxcyl.models.pwc.fitted import Fit
+from jaxcyl.models.shown import Shown, Sites
+from jaxcyl.plots.chart import GREY, Chart, Figure, panels
+from jaxcyl.plots.circles import dial, direction_label, sector_of
+from jaxcyl.plots.maps import Map, maps
+from jaxcyl.plots.panels import normal_quantiles
+
+_CELLS, _ARROWS_A_SIDE, _PETALS, _RANKS_SHOWN = 36, 18, 12, 20
+
+
+def sites(fit: Fit) -> Sites:
+    layout, observed = fit.layout, fit.observed_data
+    direction = layout.columns.direction_format.to_radians(observed["direction"].values)
+    value = observed["value"].values if "value" in observed else None
+    points = layout.points[np.isin(layout.rows, observed["row"])]
+    return Sites(layout.domain.projection.from_unit(points), value, direction)
+
+
+def charts(fit: Fit, shown: Shown) -> Iterator[Chart]:
+    yield Chart("wind_rose", "Wind rose", "The share of the fitted sites in each sector.", partial(_rose, fit))
+    mesh = shown.summary["mesh"]
+    yield Chart(
+        "mesh",
+        "Mesh",
+        f"The fields live on these {mesh['nodes']:,} nodes. Variation finer than an edge, {mesh['edge']:.3g} "
+        f"{mesh['unit']}, goes into the nugget. Dots are sites.",
+        partial(_mesh, fit),
+    )
+    yield Chart(
+        "fields",
+        "Fields",
+        "Intercept plus field: the responses with every covariate held at its mean. Right, the posterior's spread.",
+        partial(_fields, fit),
+    )
+    yield Chart(
+        "vectors",
+        "Predicted vectors",
+        "Arrows point where the flow goes. The pale sector around each holds 95% of new observations. Covariates are "
+        "interpolated from the sites.",
+        partial(_vectors, fit, shown),
+    )
+    if "dependence_slope" in fit.posterior:
+        yield Chart(
+            "dependence",
+            "Dependence",
+            "Kendall's tau between the two nuggets, from its covariates. Where it is positive, the value is higher "
+            "when the direction turns clockwise.",
+            partial(_dependence, fit, shown),
+        )
+    yield Chart(
+        "residuals",
+        "Residuals",
+        "Each site against its prediction from all others. Under the model the points stay near the line, about 95% "
+        "within the band; bent ends mean heavier tails.",
+        partial(_residuals, fit),
+    )
+    if "fit_ranking" in shown.tables:
+        yield Chart(
+            "ranking",
+            "Model ranking",
+            "Lower is better. Bars reach two standard errors of WAIC's difference: where one crosses zero, the data do "
+            "not decide.",
+            partial(_ranking, shown.tables["fit_ranking"], shown.summary["choice"]["by"]),
+        )
+
+
+def _maps(fit: Fit, titles: list[str]) -> tuple[Figure, list[Map]]:
+    return maps(titles, fit.columns, sites(fit).coordinates, fit.layout.domain.projection)
+
+
+def _rose(fit: Fit) -> Figure:
+    observed, form = fit.observed_data.to_dataframe().dropna(), fit.columns.direction_format
+    figure, (axes,) = panels(1, 1, 4.2, 6, projection="polar")
+    classes = pd.Series("all", observed.index)
+    if "value" in observed:
+        classes = pd.qcut(observed["value"], 4, duplicates="drop")
+    groups, below = observed.direction.groupby(classes, observed=True), np.zeros(_PETALS)
+    colours = mpl.colormaps["viridis"](np.linspace(0.1, 0.9, groups.ngroups))
+    for (name, own), colour in zip(groups, colours, strict=True):
+        shares = 100 * np.bincount(sector_of(own.to_numpy(), form, _PETALS), minlength=_PETALS) / len(observed)
+        label = f"{name.left:.3g} to {name.right:.3g}" if isinstance(name, pd.Interval) else None
+        axes.bar(np.arange(_PETALS) * TURN / _PETALS, shares, 0.95 * TURN / _PETALS, below, color=colour, label=label)
+        below += shares
+    dial(axes, form).set_rlabel_position(360 * (below.argmin() + 0.5) / _PETALS)
+    axes.yaxis.set(major_locator=mpl.ticker.MaxNLocator(4), major_formatter="{x:g}%")
+    axes.set_title(direction_label(fit.columns))
+    if "value" in observed:
+        figure.legend(loc="outside right center", title=fit.columns.value)
+    return figure
+
+
+def _mesh(fit: Fit) -> Figure:
+    mesh, projection = fit.layout.domain.mesh, fit.layout.domain.projection
+    figure, (panel,) = maps([""], fit.columns, projection.from_unit(mesh.nodes), projection)
+    panel.axes.triplot(*mesh.nodes.T, mesh.triangles, color=GREY, linewidth=min(0.5, 15 / len(mesh.nodes) ** 0.5))
+    panel.points(sites(fit).coordinates)
+    return figure
+
+
+def _fields(fit: Fit) -> Figure:
+    layout, mesh, names = fit.layout, fit.layout.domain.mesh, {"direction": "Direction", "value": "Value"}
+    figure, each = _maps(fit, [f"{names[name]}: {what}" for name in layout.margins for what in ("mean", "sd")])
+    near = np.all(abs(mesh.nodes - layout.points.mean(axis=0)) <= np.ptp(layout.points, axis=0), axis=1)
+    near[mesh.triangles[np.argmin(np.linalg.norm(mesh.nodes[mesh.triangles[:, 0]] - layout.points[0], axis=1))]] = True
+    for name, level, spread in zip(layout.margins, each[::2], each[1::2], strict=True):
+        draws = fit.posterior[f"{name}_intercept"] + fit.posterior[f"{name}_field"]
+        mean, sd = (figure_of(("chain", "draw")).values for figure_of in (draws.mean, draws.std))
+        paint = partial(level.axes.tripcolor, *mesh.nodes.T, mesh.triangles)
+        if name == "direction":
+            # Colours cannot be blended across north, so each triangle has one.
+            by_triangle = mean[mesh.triangles].mean(axis=1) % fit.columns.direction_format.turn
+            level.direction_bar(paint(facecolors=by_triangle, **level.direction_style()))
+        else:
+            level.bar(paint(np.exp(mean), shading="gouraud"), str(fit.columns.value))
+        painted = spread.axes.tripcolor(
+            *mesh.nodes.T, mesh.triangles, sd, shading="gouraud", cmap="YlOrBr", vmin=0, vmax=sd[near].max()
+        )
+        spread.bar(painted, str(fit.columns.direction) if name == "direction" else f"log {fit.columns.value}")
+        spread.points(sites(fit).coordinates)
+    return figure
+
+
+def _vectors(fit: Fit, shown: Shown) -> Figure:
+    (coordinates, predicted), form = shown.grid(_CELLS), fit.columns.direction_format
+    figure, (panel,) = _maps(fit, [""])
+    ok, length = (predicted.status == "ok").to_numpy(), np.full(len(predicted), 0.85 / _ARROWS_A_SIDE)
+    if "value_mean" in predicted:
+        speed = predicted.value_mean.where(ok).to_numpy()
+        panel.bar(panel.cells(coordinates, speed, alpha=0.8), f"predicted mean of {fit.columns.value}")
+        length *= np.clip(speed / np.nanquantile(speed, 0.9), 0.45, 1.1)
+    else:
+        angles = predicted.direction_mean.where(ok).to_numpy()
+        panel.direction_bar(panel.cells(coordinates, angles, **panel.direction_style()))
+    kept = ok & panel.thinned(coordinates, _ARROWS_A_SIDE)
+    mean, lower, upper = (
+        form.to_radians(predicted[f"direction_{name}"].to_numpy()[kept]) for name in ("mean", "lower", "upper")
+    )
+    first, last = (lower, upper) if form.per_radian > 0 else (upper, lower)
+    panel.sectors(coordinates[kept], first, (last - first) % TURN, length[kept])
+    panel.arrows(coordinates[kept], mean, length[kept], pivot="tail")
+    return figure
+
+
+def _dependence(fit: Fit, shown: Shown) -> Figure:
+    (coordinates, predicted), (figure, (panel,)) = shown.grid(_CELLS), _maps(fit, [""])
+    tau = predicted.kendall_tau.where(predicted.status == "ok").to_numpy()
+    strongest = np.nanmax(abs(tau))
+    panel.bar(panel.cells(coordinates, tau, cmap="RdBu_r", vmin=-strongest, vmax=strongest), "Kendall's tau")
+    panel.points(sites(fit).coordinates)
+    return figure
+
+
+def _residuals(fit: Fit) -> Figure:
+    residuals = {name: fit.residuals[f"{name}_residual"].values for name in fit.layout.margins}
+    figure, each = panels(2 * len(residuals) - 1, 3, 3.1, 3.2 * (2 * len(residuals) - 1))
+    for axes, (name, scores) in zip(each, residuals.items(), strict=False):
+        normal_quantiles(axes, scores, getattr(fit.columns, name))
+    if len(residuals) == 2:
+        each[2].plot(*residuals.values(), ".", markersize=3.5, alpha=0.6)
+        each[2].set(xlabel="direction's residual", ylabel="value's residual", title="What the copula is fitted to")
+    return figure
+
+
+def _ranking(ranking: pd.DataFrame, by: str) -> Figure:
+    criteria, best = list(dict.fromkeys(("waic", "dic", by))), ranking.head(_RANKS_SHOWN)
+    figure, each = panels(len(criteria), 3, 1 + 0.24 * len(best))
+    for axes, name in zip(each, criteria, strict=True):
+        error = 2 * best.waic_difference_se if name == "waic" else None
+        axes.errorbar(best[name] - ranking[name].min(), range(len(best)), xerr=error, fmt="o", markersize=4)
+        axes.axvline(0, color=GREY, linewidth=0.8)
+        axes.set_yticks(range(len(best)), best.candidate if axes is each[0] else [""] * len(best))
+        axes.set(xlabel=f"{name}, above the lowest", ylim=(len(best) - 0.5, -0.5))
+    return figure

@@ -1,0 +1,81 @@
+"""A figure that is described before it is drawn, and the style that all share."""
+
+import io
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which readers who lack a colour's sense can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#6B5B4B", "#F0E442")
+BLUE, RED = COLOURS[:2]
+INK, GREY = "#222222", "#999999"
+WIDTH = 9.6
+
+_DOTS_PER_INCH = 130
+_STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 9.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.prop_cycle": mpl.cycler(color=COLOURS),
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "date.converter": "concise",
+    # A column's name may hold a dollar sign.
+    "text.parse_math": False,
+    "text.usetex": False,
+}
+
+
+class Chart(NamedTuple):
+    name: str
+    """Of its file, and its key in Python."""
+    title: str
+    caption: str
+    draw: Callable[[], Figure]
+
+    def figure(self) -> Figure:
+        with _styled():
+            return self.draw()
+
+
+class _NotebookFigure(Figure):
+    """A notebook shows it without pyplot, which would keep every figure alive."""
+
+    def _repr_png_(self) -> bytes:
+        return as_png(self)
+
+
+def as_png(figure: Figure) -> bytes:
+    content = io.BytesIO()
+    with _styled():
+        figure.savefig(content, format="png", dpi=_DOTS_PER_INCH, pil_kwargs={"compress_level": 3})
+    return content.getvalue()
+
+
+def blank(height: float, width: float = WIDTH) -> Figure:
+    return _NotebookFigure((width, height), layout="constrained")
+
+
+def panels(count: int, columns: int, height: float, width: float = WIDTH, **axes: Any) -> tuple[Figure, list[Axes]]:
+    """So many axes, filled in row by row. `height` is that of a row, in inches."""
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = blank(height * rows, width)
+    places = figure.add_gridspec(rows, columns)
+    return figure, [figure.add_subplot(places[divmod(index, columns)], **axes) for index in range(count)]
+
+
+def legend_above(figure: Figure, axes: Axes, title: str | None = None) -> None:
+    """One legend for all panels, from the labels in one."""
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=min(len(labels), 6), title=title)
+
+
+def _styled() -> AbstractContextManager[None]:
+    return mpl.rc_context(_STYLE)

@@ -1,0 +1,54 @@
+"""Axes, colours and labels for directions, in the user's unit and convention."""
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.projections.polar import PolarAxes
+
+from jaxcyl.data.columns import Columns
+from jaxcyl.data.directions import DirectionFormat
+from jaxcyl.distributions.angles import TURN
+
+# Matplotlib's cyclic maps pass through white and black, which hide dots on the page and arrows on the map.
+CYCLIC = LinearSegmentedColormap.from_list(
+    "compass", ["#5b86dd", "#43aecb", "#3fb88a", "#9bcb5b", "#eed65a", "#f0a055", "#e56a70", "#ac70c4", "#5b86dd"]
+)
+
+_MEANINGS = {"from": "where it comes from", "towards": "where it goes", "math": "where it goes"}
+_QUARTERS = {"degrees": ("0°", "90°", "180°", "270°", "360°"), "radians": ("0", "π/2", "π", "3π/2", "2π")}
+
+
+def direction_label(columns: Columns) -> str:
+    return f"{columns.direction} ({_MEANINGS[columns.direction_convention]})"
+
+
+def direction_ticks(form: DirectionFormat, closed: bool = False) -> dict[float, str]:
+    """The quarters of a turn, each with its point of the compass."""
+    angles = _QUARTERS["radians" if form.unit == "radians" else "degrees"]
+    letters = "ENWSE" if form.convention == "math" else "NESWN"
+    return {quarter * form.turn / 4: f"{letters[quarter]} {angles[quarter]}" for quarter in range(4 + closed)}
+
+
+def on_dial(angles: Float[np.ndarray, "*n"], form: DirectionFormat) -> Float[np.ndarray, "*n"]:
+    """Where `dial` has the user's angles."""
+    return angles * TURN / form.turn
+
+
+def dial(axes: Axes, form: DirectionFormat) -> PolarAxes:
+    """Turn polar axes so that north is up and the user's angles stand where they belong."""
+    assert isinstance(axes, PolarAxes)
+    if form.convention != "math":
+        axes.set_theta_zero_location("N")
+        axes.set_theta_direction(-1)
+    ticks = direction_ticks(form)
+    axes.set_xticks(on_dial(np.array(list(ticks)), form), [label.replace(" ", "\n") for label in ticks.values()])
+    axes.grid(color="#dddddd", linewidth=0.5)
+    axes.set_axisbelow(True)
+    axes.spines["polar"].set_color("#bbbbbb")
+    return axes
+
+
+def sector_of(angles: Float[np.ndarray, " n"], form: DirectionFormat, sectors: int) -> np.ndarray:
+    """Sector 0 is centred on the angle 0."""
+    return np.floor(angles / form.turn * sectors + 0.5).astype(int) % sectors

@@ -1,0 +1,124 @@
+"""The figures that every fit has, around its model's own."""
+
+import importlib
+import math
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.collections import LineCollection
+
+from jaxcyl.data.columns import Columns
+from jaxcyl.data.times import read_times
+from jaxcyl.inference.estimates import scalar_draws
+from jaxcyl.models.contract import Fit
+from jaxcyl.models.shown import Shown, Sites
+from jaxcyl.plots.chart import COLOURS, INK, Chart, Figure, legend_above, panels
+from jaxcyl.plots.maps import Map, maps
+from jaxcyl.plots.panels import series_with_band
+from jaxcyl.workflow.report.calibration import calibration_charts
+from jaxcyl.workflow.result import Result
+
+_MOST_TRACES, _MOST_CHAINS, _MOST_DRAWS = 36, 8, 500
+_FEWEST_TIMES, _MOST_SERIES = 10, 3
+
+
+def fit_charts(result: Result) -> Iterator[Chart]:
+    fit, summary, columns = result.fit, result.summary, result.fit.columns
+    own = importlib.import_module(f"jaxcyl.models.{summary['model']}.figures")
+    sites, has_grid = own.sites(fit), result.config["predict"]["grid"] is not None and "predictions" in result.tables
+    arrows = " Arrows point where the flow goes." * bool(columns.direction)
+    what = "The fitted sites, each with its mean over time." if columns.time else "The fitted observations."
+    yield Chart("sites", "Sites", what + arrows, partial(_sites, sites, columns))
+    if "validation" in result.tables:
+        yield from calibration_charts(result.tables["validation"], columns)
+    yield from own.charts(fit, Shown(fit, summary, result.tables, has_grid))
+    if "predictions" in result.tables and not (has_grid and columns.direction):
+        table = result.tables["predictions"]
+        caption = "The predictive mean at the new sites" + ", each in its last row" * bool(columns.time) + "."
+        yield Chart("predictions", "Predictions", caption + arrows, partial(_predictions, fit, table, sites, has_grid))
+        rows_by_place = table.groupby(list(columns.coordinates.values()), sort=False).size()
+        if columns.time in table and not columns.direction and rows_by_place.max() >= _FEWEST_TIMES:
+            places = rows_by_place[rows_by_place >= _FEWEST_TIMES].index[:_MOST_SERIES]
+            caption = "The first of the new sites that have a series."
+            yield Chart("new_series", "Series at new sites", caption, partial(_new_series, fit, table, places))
+    if "min_ess" in summary["diagnostics"]:
+        caption = (
+            "The stored draws, a colour for each chain, with the worst R-hat first. Chains that have mixed overlap, "
+            "and show no drift and no flat stretches."
+        )
+        yield Chart("traces", "Traces", caption, partial(_traces, result.draws["posterior"].dataset, summary))
+
+
+def _responses(panel: Map, sites: Sites) -> None:
+    columns, count = panel.columns, len(sites.coordinates)
+    if sites.value is not None:
+        panel.bar(panel.points(sites.coordinates, sites.value), str(columns.value))
+    elif sites.direction is not None:
+        angles = columns.direction_format.from_radians(sites.direction)
+        panel.direction_bar(panel.points(sites.coordinates, angles, **panel.direction_style()))
+    if sites.direction is not None:
+        panel.arrows(sites.coordinates, sites.direction, float(np.clip(0.7 / count**0.5, 0.03, 0.07)), pivot="tail")
+
+
+def _sites(sites: Sites, columns: Columns) -> Figure:
+    figure, (panel,) = maps([""], columns, sites.coordinates)
+    _responses(panel, sites)
+    return figure
+
+
+def _predictions(fit: Fit, table: pd.DataFrame, fitted: Sites, has_grid: bool) -> Figure:
+    columns, last = fit.columns, table.drop_duplicates(list(fit.columns.coordinates.values()), keep="last")
+    coordinates, means = fit.read_sites(last).coordinates, last.filter(["value_mean", "direction_mean"])
+    predicted = means.notna().any(axis=1).to_numpy()
+    covering = np.vstack([fitted.coordinates, coordinates[predicted]])
+    if has_grid:
+        figure, (mean, width) = maps(["Mean", "Width of the 95% interval"], columns, fitted.coordinates)
+        mean.bar(mean.cells(coordinates, last.value_mean.to_numpy()), str(columns.value))
+        spread = (last.value_upper - last.value_lower).to_numpy()
+        width.bar(width.cells(coordinates, spread, cmap="YlOrBr"), str(columns.value))
+        width.points(fitted.coordinates)
+        return figure
+    figure, (panel,) = maps([""], columns, covering)
+    panel.points(fitted.coordinates, c="#bbbbbb", zorder=2)
+    value = means.value_mean.to_numpy() if "value_mean" in means else None
+    angle = columns.direction_format.to_radians(means.direction_mean.to_numpy()) if "direction_mean" in means else None
+    _responses(panel, Sites(coordinates, value, angle))
+    return figure
+
+
+def _new_series(fit: Fit, table: pd.DataFrame, places: pd.Index) -> Figure:
+    names = list(fit.columns.coordinates.values())
+    figure, each = panels(len(places), 1, 1.9)
+    for axes, place in zip(each, places, strict=True):
+        own = table[(table[names] == place).all(axis=1)]
+        times = read_times(fit.read_sites(own))
+        series_with_band(axes, np.sort(times), own.iloc[np.argsort(times)], None)
+        where = ", ".join(f"{name} {cell}" for name, cell in zip(names, place, strict=True))
+        axes.set(title=str(own[fit.columns.site].iloc[0]) if fit.columns.site in own else where)
+        axes.set_ylabel(str(fit.columns.value))
+    legend_above(figure, each[0])
+    return figure
+
+
+def _traces(posterior: xr.Dataset, summary: Mapping[str, Any]) -> Figure:
+    """A column is one panel with a lane for each parameter, which draws many times faster than a panel for each."""
+    lines = summary["parameters"]
+    names, draws = scalar_draws(posterior[list(dict.fromkeys(name.partition("[")[0] for name in lines))])
+    worst = sorted(lines, key=lambda name: -(lines[name]["rhat"] or math.inf))[:_MOST_TRACES]
+    steps, rows = np.arange(0, draws.shape[1], math.ceil(draws.shape[1] / _MOST_DRAWS)), math.ceil(len(worst) / 3)
+    figure, each = panels(min(3, len(worst)), 3, 0.6 + 0.72 * rows)
+    for column, axes in enumerate(each):
+        for lane, name in enumerate(worst[column::3]):
+            own, line = draws[:_MOST_CHAINS, steps, names.index(name)], lines[name]
+            heights = 0.7 * (own - own.min()) / (np.ptp(own) or 1) - lane - 1
+            paths = [np.column_stack([steps, chain]) for chain in heights]
+            axes.add_collection(LineCollection(paths, colors=COLOURS, linewidths=0.45, alpha=0.75))
+            rhat = "" if line["rhat"] is None else f"  {line['rhat']:.3f}"
+            axes.text(0, -lane - 0.26, name + rhat, fontsize=8, color=INK, clip_on=True)
+        axes.set(xlim=(0, max(steps[-1], 1)), ylim=(-rows - 0.05, 0), yticks=[], xlabel="draw")
+        axes.spines["left"].set_visible(False)
+    return figure

@@ -1,0 +1,53 @@
+"""Imports run down the layers of docs/architecture.md, and a model never imports another."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+from jaxcyl.models import MODELS
+
+PACKAGE = Path(__file__).parents[1] / "jaxcyl"
+LAYERS = ["run", "workflow", "models", "plots", "inference", "data", "spatial", "copulas", "distributions"]
+LAYERS += ["settings", "limits", "errors", "arrays", "_version"]
+
+
+def imported(source):
+    """Within functions too. The package's own names count as modules of it."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ("." * node.level + f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def breaches(parts, source):
+    for name in imported(source):
+        root, *target = name.split(".")
+        if not root:
+            yield name
+        elif root == "jaxcyl" and parts[0] not in ("__init__", "run"):
+            upwards = not target or target[0] not in LAYERS[LAYERS.index(parts[0]) :]
+            into_a_model = target[:1] == ["models"] and target[1] in MODELS and parts[:2] != tuple(target[:2])
+            if upwards or into_a_model:
+                yield name
+
+
+def test_imports_run_downwards():
+    files = {path.relative_to(PACKAGE).with_suffix("").parts: path for path in PACKAGE.rglob("*.py")}
+    assert {parts[0] for parts in files} == {"__init__", *LAYERS}
+    assert [(parts, name) for parts, path in files.items() for name in breaches(parts, path.read_text("utf-8"))] == []
+
+
+@pytest.mark.parametrize(
+    ("module", "source"),
+    [
+        ("spatial.mesh", "from jaxcyl.inference import chains"),
+        ("models.pwc.fitting", "def f():\n    from jaxcyl.models import trend"),
+        ("workflow.job", "import jaxcyl.models.pwc"),
+        ("copulas.base", "from jaxcyl import run_config"),
+        ("data.table", "from ..workflow import job"),
+    ],
+)
+def test_a_breach_is_found(module, source):
+    assert len(list(breaches(tuple(module.split(".")), source))) == 1
