@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-
 from jaxcyl.models import MODELS, find_model
 from jaxcyl.settings import Settings
 from jaxcyl.workflow.config import DataSection, Outline, PredictSection, ValidateSection

@@ -1,6 +1,7 @@
 """What a model's figures are given, and the ways of showing a fit that several models share.
 
-A model's folder has a module `figures` with `sites(fit) -> Sites` and `charts(fit, shown) -> Iterator[Chart]`.
+A model's folder has a module `figures` with `sites(fit) -> Sites`, `charts(fit, shown) -> Iterator[Chart]`, and
+`PARAMETERS`, the words that stand above its estimates.
 """
 
 from collections.abc import Mapping
@@ -20,6 +21,7 @@ from jaxcyl.plots.panels import series_with_band
 from jaxcyl.spatial.mesh import Points
 
 _STEPS_SHOWN = 120
+_PARTS = np.array([[0.5, 0.5], [0.2, 0.8], [0.8, 0.2], [0.2, 0.2], [0.8, 0.8], [0.5, 0.9]])
 
 
 class Sites(NamedTuple):
@@ -56,13 +58,13 @@ class Shown:
 
 
 def spread_out(coordinates: Points, records: Int[np.ndarray, " sites"], count: int) -> Int[np.ndarray, " chosen"]:
-    """Sites far apart among those with long records, from a central one on."""
+    """Up to six sites with long records, in different parts of the network."""
     eligible = np.flatnonzero(records >= 0.9 * np.quantile(records[records > 0], 0.75))
-    # Ranks keep a remote island from always being chosen.
-    places = coordinates[eligible].argsort(axis=0).argsort(axis=0)
-    chosen = [np.linalg.norm(places - places.mean(axis=0), axis=1).argmin()]
-    while len(chosen) < min(count, len(eligible)):
-        chosen.append(np.linalg.norm(places[:, None] - places[chosen], axis=2).min(axis=1).argmax())
+    # Ranks keep remote islands from being chosen.
+    places = (coordinates[eligible].argsort(axis=0).argsort(axis=0) + 0.5) / len(eligible)
+    chosen: list[int] = []
+    for part in _PARTS[: min(count, len(eligible))]:
+        chosen.append(next(site for site in np.linalg.norm(places - part, axis=1).argsort() if site not in chosen))
     return eligible[chosen]
 
 
@@ -77,13 +79,15 @@ class Hidden:
     def among(cls, coordinates: Points, observed: Bool[np.ndarray, "all_stations all_steps"]) -> "Hidden":
         end = np.flatnonzero(observed.any(axis=0))[-1] + 1
         steps = np.arange(max(0, end - _STEPS_SHOWN), end)
-        return cls(spread_out(coordinates, observed[:, steps].sum(axis=1), min(3, len(coordinates) // 3)), steps)
+        return cls(spread_out(coordinates, observed[:, steps].sum(axis=1), min(3, len(coordinates) // 3 or 1)), steps)
 
-    def rows(self, fit: Fit, calendar: Calendar, known: Mapping[str | None, np.ndarray | None]) -> Table:
-        """Station after station. `known` has each column's cells by station, or by station and step."""
+    def rows(
+        self, fit: Fit, calendar: Calendar, places: Points, known: Mapping[str | None, np.ndarray | None]
+    ) -> Table:
+        """Station after station. `known` has further columns' cells by station, or by station and step."""
         station, step = (index.ravel() for index in np.meshgrid(self.stations, self.steps, indexing="ij"))
         frame = {} if fit.columns.time is None else {fit.columns.time: calendar.labels(step)}
-        for name, cells in known.items():
+        for name, cells in (*known.items(), *zip(fit.columns.coordinates.values(), places.T, strict=True)):
             if name is not None and cells is not None:
                 frame[name] = cells[station] if cells.ndim == 1 else cells[station, step]
         return as_written(pd.DataFrame(frame), fit.columns.scale)

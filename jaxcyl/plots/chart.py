@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
+from matplotlib import rcsetup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -22,8 +23,12 @@ _STYLE: dict[Any, Any] = {
     "axes.titlesize": 9.5,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.prop_cycle": mpl.cycler(color=COLOURS),
+    "axes.prop_cycle": rcsetup.cycler(color=COLOURS),
     "axes.formatter.useoffset": False,
+    "figure.constrained_layout.w_pad": 0.06,
+    "figure.constrained_layout.h_pad": 0.06,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
     "legend.frameon": False,
     "date.converter": "concise",
     # A column's name may hold a dollar sign.
@@ -58,8 +63,8 @@ def as_png(figure: Figure) -> bytes:
     return content.getvalue()
 
 
-def blank(height: float, width: float = WIDTH) -> Figure:
-    return _NotebookFigure((width, height), layout="constrained")
+def blank(height: float, width: float = WIDTH, arranged: bool = True) -> Figure:
+    return _NotebookFigure((width, height), layout="constrained" if arranged else None)
 
 
 def panels(count: int, columns: int, height: float, width: float = WIDTH, **axes: Any) -> tuple[Figure, list[Axes]]:

@@ -15,7 +15,7 @@ CYCLIC = LinearSegmentedColormap.from_list(
     "compass", ["#5b86dd", "#43aecb", "#3fb88a", "#9bcb5b", "#eed65a", "#f0a055", "#e56a70", "#ac70c4", "#5b86dd"]
 )
 
-_MEANINGS = {"from": "where it comes from", "towards": "where it goes", "math": "where it goes"}
+_MEANINGS = {"from": "coming from", "towards": "going to", "math": "going to"}
 _QUARTERS = {"degrees": ("0°", "90°", "180°", "270°", "360°"), "radians": ("0", "π/2", "π", "3π/2", "2π")}
 
 

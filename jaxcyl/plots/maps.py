@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxcyl.data.columns import Columns
-from jaxcyl.plots.chart import INK, WIDTH, panels
+from jaxcyl.plots.chart import INK, WIDTH, blank
 from jaxcyl.plots.circles import CYCLIC, direction_label, direction_ticks
 from jaxcyl.spatial.mesh import Points
 from jaxcyl.spatial.projection import Projection
@@ -22,7 +22,8 @@ PerPlace = Float[np.ndarray, " places"]
 
 _MARGIN, _THINNEST = 0.05, 0.25
 _MOST_ARROWS, _ARROWS_A_SIDE = 500, 28
-_TALLEST_INCHES, _LABEL_INCHES = 5.6, 1.5
+# In inches. Matplotlib's own layout cuts off the labels of axes that keep their aspect.
+_TALLEST, _LEFT, _RIGHT, _BELOW, _ABOVE = 5.6, 0.55, 1.0, 0.5, 0.3
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Map:
     def points(self, coordinates: Points, values: PerPlace | None = None, **style: Any) -> ScalarMappable:
         """Dots coloured by their values, or small marks without any."""
         size = float(np.clip(12_000 / len(coordinates), 4, 55))
-        look = {"s": min(size / 4, 7), "c": INK, "linewidths": 0}
+        look: dict[str, Any] = {"s": min(size / 4, 7), "c": INK, "linewidths": 0}
         if values is not None:
             look = {"s": size, "c": values, "edgecolors": INK, "linewidths": 0.3 * (size > 20)}
         return self.axes.scatter(*self.projection.to_unit(coordinates).T, **({"zorder": 3} | look | style))
@@ -62,7 +63,7 @@ class Map:
             cell = np.floor(_ARROWS_A_SIDE * self.projection.to_unit(coordinates[shown]))
             shown = shown[np.unique(cell, axis=0, return_index=True)[1]]
         flow = (length * np.exp(1j * self._bearing(coordinates, directions)))[shown]
-        look = {"color": INK, "width": 0.0025, "pivot": "middle", "headwidth": 4, "zorder": 4}
+        look: dict[str, Any] = {"color": INK, "width": 0.0025, "pivot": "middle", "headwidth": 4, "zorder": 4}
         places = self.projection.to_unit(coordinates[shown]).T
         self.axes.quiver(*places, flow.real, flow.imag, angles="xy", scale_units="xy", scale=1, **(look | style))
 
@@ -71,7 +72,7 @@ class Map:
         angles = self._bearing(coordinates, first)[:, None] - np.outer(width, np.linspace(0, 1, 17))
         outline = np.reshape(length, (-1, 1)) * np.pad(np.exp(1j * angles), ((0, 0), (1, 0)))
         corners = self.projection.to_unit(coordinates)[:, None] + np.dstack([outline.real, outline.imag])
-        self.axes.add_collection(PolyCollection(list(corners), fc=(1, 1, 1, 0.55), ec="none", zorder=3.5))
+        self.axes.add_collection(PolyCollection(list(corners), fc=(1, 1, 1, 0.7), ec="none", zorder=3.5))
 
     def direction_style(self) -> dict[str, Any]:
         """The colours of angles in the user's unit."""
@@ -82,7 +83,8 @@ class Map:
         self.bar(coloured, direction_label(self.columns)).set_ticks(list(ticks), labels=list(ticks.values()))
 
     def bar(self, coloured: ScalarMappable, label: str, **style: Any) -> Any:
-        beside = self.axes.inset_axes((1.03, 0, 0.035, 1))
+        inches = self.axes.bbox.width / self.axes.figure.dpi
+        beside = self.axes.inset_axes((1 + 0.1 / inches, 0, 0.14 / inches, 1))
         return self.axes.figure.colorbar(coloured, cax=beside, label=label, **style)
 
     def _bearing(self, coordinates: Points, directions: PerPlace) -> PerPlace:
@@ -109,10 +111,16 @@ def maps(
     points = projection.to_unit(covering)
     middle, sides = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0)
     half = (np.maximum(sides, _THINNEST * (sides.max() or 1)) + 2 * _MARGIN * sides.max()) / 2
-    across = min(len(titles), 2)
-    height = min((WIDTH / across - _LABEL_INCHES) * half[1] / half[0], _TALLEST_INCHES)
-    width = across * (height * half[0] / half[1] + _LABEL_INCHES)
-    figure, each = panels(len(titles), across, height + 0.75, width)
+    across, rows = min(len(titles), 2), math.ceil(len(titles) / 2)
+    left = _LEFT + (not columns.geographic) * (0.1 + 0.07 * max(0, np.log10(1 + abs(covering).max()) - 2))
+    height = min((WIDTH / across - left - _RIGHT) * half[1] / half[0], _TALLEST)
+    inner = np.array([height * half[0] / half[1], height])
+    outer = inner + np.array([left + _RIGHT, _BELOW + _ABOVE])
+    size = outer * np.array([across, rows])
+    figure, each = blank(size[1], size[0], arranged=False), []
+    for row, column in (divmod(index, across) for index in range(len(titles))):
+        corner = outer * np.array([column, rows - 1 - row]) + np.array([left, _BELOW])
+        each.append(figure.add_axes((*corner / size, *inner / size)))
     for axes, title in zip(each, titles, strict=True):
         axes.set(xlim=middle[0] + half[0] * np.array([-1, 1]), ylim=middle[1] + half[1] * np.array([-1, 1]))
         axes.set(aspect="equal", title=title, autoscale_on=False)
@@ -130,7 +138,7 @@ def _graticule(axes: Axes, projection: Projection, columns: Columns, box: Float[
     known = known.reshape(len(along), len(along), 2)
     low, high = np.nanmin(known, axis=(0, 1)), np.nanmax(known, axis=(0, 1))
     for index, (axis, name) in enumerate(zip((axes.xaxis, axes.yaxis), columns.coordinates.values(), strict=True)):
-        levels = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low[index], high[index]))
+        levels = np.asarray(MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low[index], high[index]))
         edge = (known[0] if index == 0 else known[:, 0])[:, index]
         crossing = levels[(levels >= edge[0]) & (levels <= edge[-1])]
         labels = [_degrees(level, index) if columns.geographic else f"{level + 0:.10g}" for level in crossing]

@@ -20,6 +20,12 @@ from jaxcyl.plots.chart import BLUE, GREY, INK, Chart, Figure, legend_above, pan
 from jaxcyl.plots.circles import dial, direction_label, on_dial, sector_of
 from jaxcyl.plots.maps import maps
 
+PARAMETERS = (
+    "Intercepts hold at the covariates' means, and slopes are per unit of their term. A sill is a field's variance. A"
+    " positive shape is a heavy tail. cos and sin are the northern and the eastern mean of the vector whose angle is "
+    "where the flow comes from."
+)
+
 _CELLS, _ARROWS_A_SIDE, _STATIONS, _SECTORS, _ANGLES, _MOST_PERIODS = 28, 14, 6, 12, 96, 3
 
 
@@ -51,7 +57,7 @@ def charts(fit: Fit, shown: Shown) -> Iterator[Chart]:
         )
         yield Chart("return_level_plots", "Return-level plots", caption, partial(_level_plots, fit))
     if fit.columns.direction:
-        caption = f"The predictive density of {direction_label(fit.columns)}, over the observed directions."
+        caption = f"The predictive density of {direction_label(fit.columns)} over the data. Areas are probabilities."
         yield Chart("angular_densities", "Angular densities", caption, partial(_densities, fit))
 
 
@@ -66,7 +72,7 @@ def _level_maps(fit: Fit, shown: Shown) -> Figure:
             for name in ("median", "lower", "upper")
         )
         level.bar(level.cells(coordinates, median), str(fit.columns.value))
-        width.bar(width.cells(coordinates, upper - lower, cmap="YlOrBr", vmin=0), str(fit.columns.value))
+        width.bar(width.cells(coordinates, upper - lower, cmap="YlOrBr"), str(fit.columns.value))
     for panel in each:
         panel.points(fit.layout.coordinates)
     return figure

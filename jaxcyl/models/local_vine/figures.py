@@ -17,6 +17,12 @@ from jaxcyl.models.shown import Hidden, Shown, Sites, spread_out
 from jaxcyl.plots.chart import BLUE, GREY, INK, RED, Chart, Figure, legend_above, panels
 from jaxcyl.plots.panels import normal_quantiles
 
+PARAMETERS = (
+    "For each tree, in brackets, atanh(tau) is linear in the log distance, the difference in altitude per 1,000, and "
+    "the log distance to the stations conditioned on; df is for log(ν − 2). The rest describe the margins' "
+    "autoregression, seasonal scale and errors."
+)
+
 _MOST_VINES, _MOST_TREES, _LAGS, _PHASES = 120, 4, 14, 12
 
 
@@ -43,12 +49,10 @@ def charts(fit: Fit, shown: Shown) -> Iterator[Chart]:
     )
     hidden = Hidden.among(network.coordinates, ~np.isnan(stations.values) & stations.anchors[:, None])
     absent = np.isin(np.arange(len(network.names)), hidden.stations)[:, None]
-    emptied = {name: np.where(absent, np.nan, getattr(stations, name)) for name in ("values", "scores", "guides")}
-    known = dict(zip(columns.coordinates.values(), network.coordinates.T, strict=True))
-    rows = hidden.rows(
-        fit, network.calendar, {columns.site: network.names, columns.altitude: network.altitude, **known}
-    )
-    without = replace(fit, stations=replace(stations, **emptied))
+    values, scores, guides = np.where(absent, np.nan, [stations.values, stations.scores, stations.guides])
+    without = replace(fit, stations=replace(stations, values=values, scores=scores, guides=guides))
+    known = {columns.site: network.names, columns.altitude: network.altitude}
+    rows = hidden.rows(fit, network.calendar, network.coordinates, known)
     yield hidden.series(without, rows, network.calendar, network.names, stations.values)
 
 
@@ -122,8 +126,9 @@ def _margins(fit: Fit) -> Figure:
     period = network.settings.margins.period
     phase = (network.calendar.days(steps) % period / period * _PHASES).astype(int)
     by_phase = pd.Series(scores.ravel()).groupby(np.tile(phase, len(scores))).agg(["mean", "std"])
-    for (name, figures), expected in zip(by_phase.items(), (0, 1), strict=True):
+    for name, column, expected in (("sd", "std", 1), ("mean", "mean", 0)):
         spread.axhline(expected, color=GREY, linewidth=0.8)
-        spread.plot((by_phase.index + 0.5) * period / _PHASES, figures, "o-", markersize=4, label=name)
-    spread.set(title="Mean and sd of the scores by season", xlabel="days into the period", xlim=(0, period))
+        spread.plot((by_phase.index + 0.5) * period / _PHASES, by_phase[column], "o-", markersize=4, label=name)
+    spread.legend(loc="center right")
+    spread.set(title="Scores by season", xlabel="days into the period", xlim=(0, period))
     return figure

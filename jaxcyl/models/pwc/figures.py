@@ -6,14 +6,22 @@ from functools import partial
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
+from matplotlib.ticker import MaxNLocator
+from matplotlib.tri import Triangulation
 
-from jaxcyl.distributions.angles import TURN
+from jaxcyl.distributions.angles import TURN, mean_resultant
 from jaxcyl.models.pwc.fitted import Fit
 from jaxcyl.models.shown import Shown, Sites
 from jaxcyl.plots.chart import GREY, Chart, Figure, panels
 from jaxcyl.plots.circles import dial, direction_label, sector_of
 from jaxcyl.plots.maps import Map, maps
 from jaxcyl.plots.panels import normal_quantiles
+
+PARAMETERS = (
+    "Intercepts hold at the covariates' means, and slopes are per unit of their term. The direction's are in its own "
+    "unit, and the value's are for its logarithm. A range is where the correlation is about 0.14. Kendall's tau is "
+    "positive if the value is higher where the direction turns clockwise."
+)
 
 _CELLS, _ARROWS_A_SIDE, _PETALS, _RANKS_SHOWN = 36, 18, 12, 20
 
@@ -92,7 +100,7 @@ def _rose(fit: Fit) -> Figure:
         axes.bar(np.arange(_PETALS) * TURN / _PETALS, shares, 0.95 * TURN / _PETALS, below, color=colour, label=label)
         below += shares
     dial(axes, form).set_rlabel_position(360 * (below.argmin() + 0.5) / _PETALS)
-    axes.yaxis.set(major_locator=mpl.ticker.MaxNLocator(4), major_formatter="{x:g}%")
+    axes.yaxis.set(major_locator=MaxNLocator(4), major_formatter="{x:g}%")
     axes.set_title(direction_label(fit.columns))
     if "value" in observed:
         figure.legend(loc="outside right center", title=fit.columns.value)
@@ -110,21 +118,24 @@ def _mesh(fit: Fit) -> Figure:
 def _fields(fit: Fit) -> Figure:
     layout, mesh, names = fit.layout, fit.layout.domain.mesh, {"direction": "Direction", "value": "Value"}
     figure, each = _maps(fit, [f"{names[name]}: {what}" for name in layout.margins for what in ("mean", "sd")])
-    near = np.all(abs(mesh.nodes - layout.points.mean(axis=0)) <= np.ptp(layout.points, axis=0), axis=1)
-    near[mesh.triangles[np.argmin(np.linalg.norm(mesh.nodes[mesh.triangles[:, 0]] - layout.points[0], axis=1))]] = True
+    triangles = Triangulation(mesh.nodes[:, 0], mesh.nodes[:, 1], mesh.triangles)
+    low, high = layout.points.min(axis=0), layout.points.max(axis=0)
+    outside = np.max(np.maximum(low - mesh.nodes, mesh.nodes - high), axis=1)
+    in_view, turn = outside <= max(0, outside.min()) + 0.05, fit.columns.direction_format.turn
     for name, level, spread in zip(layout.margins, each[::2], each[1::2], strict=True):
-        draws = fit.posterior[f"{name}_intercept"] + fit.posterior[f"{name}_field"]
-        mean, sd = (figure_of(("chain", "draw")).values for figure_of in (draws.mean, draws.std))
-        paint = partial(level.axes.tripcolor, *mesh.nodes.T, mesh.triangles)
+        draws = np.concatenate((fit.posterior[f"{name}_intercept"] + fit.posterior[f"{name}_field"]).values)
+        paint = partial(level.axes.tripcolor, triangles)
         if name == "direction":
-            # Colours cannot be blended across north, so each triangle has one.
-            by_triangle = mean[mesh.triangles].mean(axis=1) % fit.columns.direction_format.turn
+            # Draws may differ by whole turns, and colours cannot be blended across north.
+            resultant = mean_resultant(draws * TURN / turn, axis=0)
+            by_triangle = np.angle(resultant[mesh.triangles].sum(axis=1)) % TURN * turn / TURN
             level.direction_bar(paint(facecolors=by_triangle, **level.direction_style()))
+            sd = np.sqrt(-2 * np.log(np.minimum(abs(resultant), 1))) * turn / TURN
         else:
-            level.bar(paint(np.exp(mean), shading="gouraud"), str(fit.columns.value))
-        painted = spread.axes.tripcolor(
-            *mesh.nodes.T, mesh.triangles, sd, shading="gouraud", cmap="YlOrBr", vmin=0, vmax=sd[near].max()
-        )
+            typical, sd = np.exp(draws.mean(axis=0)), draws.std(axis=0)
+            limits = {"vmin": typical[in_view].min(), "vmax": typical[in_view].max()}
+            level.bar(paint(typical, shading="gouraud", **limits), str(fit.columns.value))
+        painted = spread.axes.tripcolor(triangles, sd, shading="gouraud", cmap="YlOrBr", vmin=0, vmax=sd[in_view].max())
         spread.bar(painted, str(fit.columns.direction) if name == "direction" else f"log {fit.columns.value}")
         spread.points(sites(fit).coordinates)
     return figure
@@ -136,8 +147,8 @@ def _vectors(fit: Fit, shown: Shown) -> Figure:
     ok, length = (predicted.status == "ok").to_numpy(), np.full(len(predicted), 0.85 / _ARROWS_A_SIDE)
     if "value_mean" in predicted:
         speed = predicted.value_mean.where(ok).to_numpy()
-        panel.bar(panel.cells(coordinates, speed, alpha=0.8), f"predicted mean of {fit.columns.value}")
-        length *= np.clip(speed / np.nanquantile(speed, 0.9), 0.45, 1.1)
+        panel.bar(panel.cells(coordinates, speed, alpha=0.65), f"predicted mean of {fit.columns.value}")
+        length *= np.clip(speed / np.nanquantile(speed, 0.9), 0.6, 1.1)
     else:
         angles = predicted.direction_mean.where(ok).to_numpy()
         panel.direction_bar(panel.cells(coordinates, angles, **panel.direction_style()))

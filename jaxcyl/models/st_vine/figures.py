@@ -16,6 +16,11 @@ from jaxcyl.models.st_vine.fitted import Fit
 from jaxcyl.models.st_vine.prediction import conditionals
 from jaxcyl.plots.chart import COLOURS, GREY, Chart, Figure, panels
 
+PARAMETERS = (
+    "tau is Kendall's tau at distance 0, and range the distance at which dependence ends. A margin's parameter is the"
+    " median over the stations. These are point estimates, without intervals."
+)
+
 _FAMILY_COLOURS = dict(zip(FAMILIES, ("#e5e5e5", *COLOURS), strict=False))
 
 
@@ -43,10 +48,9 @@ def charts(fit: Fit, shown: Shown) -> Iterator[Chart]:
     scores = state.scores.copy()
     scores[:, hidden.stations] = np.nan
     without = Fit(replace(state, scores=scores))
-    known = dict(zip(columns.coordinates.values(), layout.places.coordinates.T, strict=True))
     covariates = None if state.covariates is None else state.covariates.T
-    others = {columns.site: layout.names, columns.altitude: layout.places.altitude, columns.covariate: covariates}
-    rows = hidden.rows(fit, layout.calendar, {**others, **known})
+    known = {columns.site: layout.names, columns.altitude: layout.places.altitude, columns.covariate: covariates}
+    rows = hidden.rows(fit, layout.calendar, layout.places.coordinates, known)
     if len(hidden.steps) > 1:
         yield hidden.series(without, rows, layout.calendar, layout.names, state.values.T)
     yield Chart(

@@ -16,6 +16,11 @@ from jaxcyl.models.trend.objective import Objective
 from jaxcyl.plots.chart import BLUE, GREY, INK, RED, Chart, Figure, blank, panels
 from jaxcyl.plots.maps import maps
 
+PARAMETERS = (
+    "The bandwidth matrix is in the covariates' units. The error's nugget and sill are variances of its sine, and its"
+    " correlation is exp(−distance / range). These are point estimates, without intervals."
+)
+
 _CELLS, _ARROWS_A_SIDE, _RADII = 81, 27, 13
 
 
@@ -114,7 +119,9 @@ def _boxplot(fit: Fit, box: Mapping[str, Any]) -> Figure:
     used = table[~table.removed]
     inside, outside = used.residual[~used.outlier], used.residual[used.outlier]
     circle.plot(np.linspace(inside.min(), inside.max(), 90) * radians, np.ones(90), color=INK, linewidth=1)
-    circle.fill_between(np.linspace(*box["quartiles"], 40) * radians, 0.9, 1.1, color=BLUE, zorder=3)
+    circle.fill_between(
+        np.linspace(box["quartiles"][0], box["quartiles"][1], 40) * radians, 0.9, 1.1, color=BLUE, zorder=3
+    )
     for angle, reach, colour in ((inside.min(), 0.05, INK), (inside.max(), 0.05, INK), (box["median"], 0.15, INK)):
         circle.plot([angle * radians] * 2, [1 - reach, 1 + reach], color=colour, linewidth=1, zorder=4)
     circle.plot(outside * radians, np.ones(len(outside)), "o", color=RED, markersize=3.5, alpha=0.5)
@@ -124,7 +131,7 @@ def _boxplot(fit: Fit, box: Mapping[str, Any]) -> Figure:
     circle.set(theta_offset=np.pi / 2, theta_direction=np.sign(-fit.columns.direction_format.per_radian))
     circle.set(ylim=(0, 1.2), yticks=[])
     circle.grid(color="#eeeeee")
-    edges = np.linspace(*np.array([-1, 1]) * max(abs(used.residual).max(), 1e-9), 81)
+    edges = np.linspace(-1, 1, 81) * max(abs(used.residual).max(), 1e-9)
     line.hist([inside, outside], edges, stacked=True, color=[BLUE, RED], label=["within the fences", "outliers"])
     line.set(xlabel=f"observed less fitted {fit.columns.direction}", ylabel="rows")
     line.legend()

@@ -42,13 +42,17 @@ def _calibration(validation: pd.DataFrame, responses: list[str], columns: Column
             for axis in (axes[0].xaxis, axes[0].yaxis):
                 if np.ptp(predicted) > turn / 2:
                     axis.set_major_locator(MultipleLocator(turn / 4))
-                axis.set_major_formatter(lambda angle, _, turn=turn: f"{angle % turn:.3g}")
+                axis.set_major_formatter(partial(_within_a_turn, turn))
             observed = predicted + (observed - predicted + turn / 2) % turn - turn / 2
         _against(axes[0], predicted, observed)
         axes[0].set_title(getattr(columns, name))
         if across > 1:
             _levels(axes[1], axes[2], own[f"{name}_pit"].dropna().to_numpy())
     return figure
+
+
+def _within_a_turn(turn: float, angle: float, _: object) -> str:
+    return f"{round(angle / turn, 9) % 1 * turn:.3g}"
 
 
 def _against(axes: Axes, predicted: np.ndarray, observed: np.ndarray) -> None:
@@ -62,7 +66,7 @@ def _against(axes: Axes, predicted: np.ndarray, observed: np.ndarray) -> None:
 
 def _levels(histogram: Axes, coverage: Axes, levels: np.ndarray) -> None:
     band = np.maximum(bdtrik([0.025, 0.975], len(levels), 1 / _BINS), 0) * _BINS / len(levels)
-    histogram.hist(levels, _BINS, (0, 1), density=True, color=BLUE, alpha=0.75, edgecolor="white")
+    histogram.hist(levels, _BINS, range=(0, 1), density=True, color=BLUE, alpha=0.75, edgecolor="white")
     histogram.axhspan(band[0], band[1], color=GREY, alpha=0.35, linewidth=0)
     histogram.axhline(1, color=INK, linewidth=0.8)
     histogram.set(xlabel="probability of a smaller observation", ylabel="density", xlim=(0, 1))

@@ -4,6 +4,7 @@ import importlib
 import math
 from collections.abc import Iterator, Mapping
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -26,9 +27,13 @@ _MOST_TRACES, _MOST_CHAINS, _MOST_DRAWS = 36, 8, 500
 _FEWEST_TIMES, _MOST_SERIES = 10, 3
 
 
+def figures_of(summary: Mapping[str, Any]) -> ModuleType:
+    return importlib.import_module(f"jaxcyl.models.{summary['model']}.figures")
+
+
 def fit_charts(result: Result) -> Iterator[Chart]:
     fit, summary, columns = result.fit, result.summary, result.fit.columns
-    own = importlib.import_module(f"jaxcyl.models.{summary['model']}.figures")
+    own = figures_of(summary)
     sites, has_grid = own.sites(fit), result.config["predict"]["grid"] is not None and "predictions" in result.tables
     arrows = " Arrows point where the flow goes." * bool(columns.direction)
     what = "The fitted sites, each with its mean over time." if columns.time else "The fitted observations."
@@ -38,7 +43,10 @@ def fit_charts(result: Result) -> Iterator[Chart]:
     yield from own.charts(fit, Shown(fit, summary, result.tables, has_grid))
     if "predictions" in result.tables and not (has_grid and columns.direction):
         table = result.tables["predictions"]
-        caption = "The predictive mean at the new sites" + ", each in its last row" * bool(columns.time) + "."
+        when = ""
+        if columns.time in table:
+            when = f", at {table[columns.time].iloc[0]}" if has_grid else ", each in its last row"
+        caption = f"The predictive mean at the new sites{when}."
         yield Chart("predictions", "Predictions", caption + arrows, partial(_predictions, fit, table, sites, has_grid))
         rows_by_place = table.groupby(list(columns.coordinates.values()), sort=False).size()
         if columns.time in table and not columns.direction and rows_by_place.max() >= _FEWEST_TIMES:

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxcyl.workflow.folder import ReportFiles
 from jaxcyl.workflow.report import html
 from jaxcyl.workflow.report.drawing import draw_all
-from jaxcyl.workflow.report.fit_charts import fit_charts
+from jaxcyl.workflow.report.fit_charts import figures_of, fit_charts
 from jaxcyl.workflow.report.trust import judge
 from jaxcyl.workflow.result import Result
 
@@ -21,9 +21,9 @@ _SCORES = {
     "correlation": "Of predicted and observed values; higher is better",
     "crps": "Continuous ranked probability score",
     "crps_gaussian": "The same with Gaussian vines",
-    "coverage_95": "Share within the 95% interval",
+    "coverage_95": "Share within the 95% interval; best near 0.95",
     "angular_separation": "Mean of 1 − cos(error): 0 is exact, and 1 a guess",
-    "direction_coverage_95": "Share within the 95% arc",
+    "direction_coverage_95": "Share within the 95% arc; best near 0.95",
     "log_score": "Minus the log predictive density",
     "energy_score": "CRPS of the vectors",
     "crps_cylindrical": "CRPS of direction and log value, on a cylinder",
@@ -33,7 +33,8 @@ _MOST_ROWS = 40
 
 def fit_report(result: Result) -> ReportFiles:
     summary, config, drawn = result.summary, result.config, draw_all(fit_charts(result))
-    sections = [_estimates(summary, config["sampler"])]
+    unit = "km" if result.fit.columns.geographic else "the coordinates' unit"
+    sections = [_estimates(summary, config["sampler"], f"{figures_of(summary).PARAMETERS} Distances are in {unit}.")]
     if summary["validation"]:
         sections.append(_scores(summary["validation"]))
     sections += drawn.sections
@@ -51,7 +52,7 @@ def fit_report(result: Result) -> ReportFiles:
     return ReportFiles(page, drawn.images)
 
 
-def _estimates(summary: Mapping[str, Any], sampler: Mapping[str, Any]) -> html.Section:
+def _estimates(summary: Mapping[str, Any], sampler: Mapping[str, Any], meaning: str) -> html.Section:
     lines, sampled = summary["parameters"], "min_ess" in summary["diagnostics"]
     keys = [key for key in _STATISTICS if any(line.get(key) is not None for line in lines.values())]
     rows = [[name, *(html.number(line.get(key)) for key in keys)] for name, line in lines.items()]
@@ -59,10 +60,12 @@ def _estimates(summary: Mapping[str, Any], sampler: Mapping[str, Any]) -> html.S
     if sampled:
         header += ["ESS", "R-hat"]
         for place, (row, line) in enumerate(zip(rows, lines.values(), strict=True)):
-            row += [html.number(line["ess"], 1), html.number(line["rhat"])]
+            row += [html.number(line["ess"], 1), "" if line["rhat"] is None else f"{line['rhat']:.3f}"]
             if (line["ess"] or 0) < sampler["min_ess"] or (line["rhat"] or float("inf")) > sampler["max_rhat"]:
                 slow.append(place)
-    body = html.note("Marked lines miss the sampler's targets.") * bool(slow) + html.table(header, rows, flagged=slow)
+    body = html.note(meaning + " Marked lines miss the sampler's targets." * bool(slow)) + html.table(
+        header, rows, flagged=slow
+    )
     if summary["criteria"]:
         body += html.table(
             list(summary["criteria"]), [[html.number(each, 5) for each in summary["criteria"].values()]], ()

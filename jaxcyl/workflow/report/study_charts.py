@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -73,7 +74,7 @@ def _trends(
         for level, own in groups(cells, lines):
             number = labels.index(described(level))
             places = np.array([levels.index(cell) for cell in own[along]] if along else [0], float)
-            look = {"color": COLOURS[number], "label": labels[number], "markersize": 3.5, "linewidth": 1.1}
+            look: dict[str, Any] = {"color": COLOURS[number], "label": labels[number], "markersize": 3.5, "lw": 1.1}
             joined = along is not None and table[along].dtype.kind in "if"
             shift = 0.06 * (number - (len(labels) - 1) / 2)
             axes.errorbar(places + shift, own[column], 2 * own[f"{column}_se"], fmt="o-" if joined else "o", **look)
@@ -98,8 +99,8 @@ def _selection(layout: Layout) -> Figure:
         left = np.zeros(len(cells))
         for number, name in enumerate(alternatives):
             shares = 100 * cells[columns[name]].fillna(0).to_numpy() if name in columns else 0 * left
-            look = {"color": COLOURS[number % len(COLOURS)], "hatch": "/" * 3 * (number // len(COLOURS))}
-            axes.barh(range(len(cells)), shares, left=left, label=name, **look)
+            turns, colour = divmod(number, len(COLOURS))
+            axes.barh(range(len(cells)), shares, left=left, label=name, color=COLOURS[colour], hatch="///" * turns)
             left += shares
         labels = [described(row) for row in cells[layout.axes].to_dict("records")] or [""]
         axes.set_yticks(range(len(cells)), labels if place % 3 == 0 else [""] * len(cells))

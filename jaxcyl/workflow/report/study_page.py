@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
+
+import pandas as pd
 
 from jaxcyl.workflow.folder import ReportFiles
 from jaxcyl.workflow.report import html
@@ -11,7 +13,19 @@ from jaxcyl.workflow.report.study_charts import study_charts
 from jaxcyl.workflow.report.study_layout import OF_PARAMETERS, Layout, described, groups
 from jaxcyl.workflow.study.result import Study
 
-_MOST_LINES, _MOST_ACROSS, _MOST_OPEN = 400, 10, 80
+_MOST_CELLS, _MOST_ACROSS, _MOST_OPEN, _LONGEST = 2000, 10, 80, 30
+
+
+class _Head(NamedTuple):
+    title: str
+    level: Mapping[str, Any]
+    """Of the axis that goes across, if any does."""
+    column: str
+    places: int
+
+    def figure(self, cell: Mapping[Any, Any]) -> str:
+        value, se = (f"{cell[name]:.{self.places}f}" for name in (self.column, f"{self.column}_se"))
+        return "" if value == "nan" else value.replace("-", "−") + f" ({se})" * (se != "nan")
 
 
 def study_report(study: Study) -> ReportFiles:
@@ -49,34 +63,40 @@ def _tables(layout: Layout) -> Iterator[str]:
 
 
 def _table(layout: Layout, title: str, columns: Mapping[str, str], fold: bool = False) -> str:
-    """As in papers, the last axis goes across where there is room, and a label is not repeated below itself."""
-    table, axes = layout.study.table, layout.axes
+    """As in papers, the last axis goes across where there is room, and the first ones part a long table."""
+    table, axes = layout.study.table.head(_MOST_CELLS), layout.axes
     across = axes[-1:] if len(axes) > 1 and len(columns) == 1 and table[axes[-1]].nunique() <= _MOST_ACROSS else []
-    down = [name for name in axes if name not in across]
+    parting, down = list[str](), [name for name in axes if name not in across]
+    while len(down) > 2 and len(groups(table, down)) > _LONGEST:
+        parting.append(down.pop(0))
     heads = [
-        (described(level) or name, level, column)
+        _Head(described(level) or name, level, column, _places(table[column], table[f"{column}_se"]))
         for level, _ in groups(table, across)
         for name, column in columns.items()
     ]
-    rows, before, lines = [], list[Any](), groups(table, down)
-    for levels, own in lines[:_MOST_LINES]:
-        labels, cells = list(levels.values()), own.to_dict("records")
-        same = next((place for place, pair in enumerate(zip(labels, before, strict=False)) if pair[0] != pair[1]), 0)
-        figures = [
-            next((_figure(cell, column) for cell in cells if level.items() <= cell.items()), "")
-            for _, level, column in heads
-        ]
-        rows.append([*[""] * same, *labels[same:], *figures])
-        before = labels
-    body = html.table([*down, *(head[0] for head in heads)], rows, range(len(down)))
-    body += html.note(f"The first {_MOST_LINES} of {len(lines):,} lines.") * (len(lines) > _MOST_LINES)
+    body = "".join(
+        html.note(described(levels)) * bool(levels)
+        + html.table([*down, *(head.title for head in heads)], _lines(own, down, heads), range(len(down)))
+        for levels, own in groups(table, parting)
+    )
+    body += html.note(f"These are the first {_MOST_CELLS:,} cells.") * (len(layout.study.table) > _MOST_CELLS)
     return html.folded(title, body) if fold else html.subheading(title) + body
 
 
-def _figure(cell: Mapping[Any, Any], column: str) -> str:
-    """To the second digit of its standard error."""
-    value, se = cell[column], cell[f"{column}_se"]
-    if not se > 0:
-        return html.number(value, 3)
-    places = max(0, 1 - math.floor(math.log10(se)))
-    return f"{value:.{places}f} ({se:.{places}f})".replace("-", "−")
+def _lines(table: pd.DataFrame, down: list[str], heads: list[_Head]) -> Iterator[list[object]]:
+    """A label is not repeated below itself."""
+    before: list[object] = []
+    for levels, own in groups(table, down):
+        labels, cells = list(levels.values()), own.to_dict("records")
+        same = next((place for place, pair in enumerate(zip(labels, before, strict=False)) if pair[0] != pair[1]), 0)
+        figures = (
+            next((head.figure(cell) for cell in cells if head.level.items() <= cell.items()), "") for head in heads
+        )
+        yield [*[""] * same, *labels[same:], *figures]
+        before = labels
+
+
+def _places(values: pd.Series, errors: pd.Series) -> int:
+    """Decimals down to the second digit of a typical error."""
+    typical = errors[errors > 0].median() if (errors > 0).any() else values.abs().max() / 10
+    return max(0, 1 - math.floor(math.log10(typical))) if typical > 0 else 2
