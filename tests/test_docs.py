@@ -97,3 +97,12 @@ def test_a_configuration_for_real_data_reads_them(path, real_data, tmp_path, cap
     assert main([str(path), "--check", f"output={tmp_path}", *overrides]) == 0
     assert " used" in capsys.readouterr().out
     assert f"`{path.name}`" in text_of("docs/choosing.md")
+
+
+def test_the_yaml_on_the_models_pages_is_valid():
+    (choice,), (covariance,) = (
+        map(yaml.safe_load, blocks(f"docs/{name}.md", "yaml")) for name in ("pwc", "extreme_angular")
+    )
+    assert len(Config.parse(choice | {"simulate": {}}).model.candidates) == 1 + 4 * 2**3
+    model = Config.parse({"simulate": {}, "model": {"name": "extreme_angular", **covariance}}).model
+    assert (model.covariance.location.family, model.covariance.scale.family) == ("matern", "exponential")

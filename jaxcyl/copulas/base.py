@@ -158,6 +158,13 @@ def require(parameter: ArrayLike, holds: Callable[[np.ndarray], np.ndarray], rul
             raise InputError(f"{rule}, but got {broken[0]}.")
 
 
+def at_least_one(theta: ArrayLike, family: str) -> Values:
+    theta = as_float(theta)
+    rule = f"The {family} copula needs theta >= 1, and finite (rotate it for tau < 0)"
+    require(theta, lambda theta: (theta >= 1) & (theta < np.inf), rule)
+    return theta
+
+
 def require_probabilities(values: ArrayLike, counted: ArrayLike = True) -> None:
     """NaN passes, and gives NaN."""
     if not isinstance(values, jax.core.Tracer) and not isinstance(counted, jax.core.Tracer):

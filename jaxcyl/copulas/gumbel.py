@@ -5,7 +5,7 @@ from typing import Self
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from jaxcyl.copulas.base import Copula, Corners, as_float, require
+from jaxcyl.copulas.base import Copula, Corners, as_float, at_least_one
 from jaxcyl.copulas.probability import Probability, Values
 from jaxcyl.copulas.roots import newton
 from jaxcyl.distributions.elementary import expm1, log, log1p, log_expm1, softplus
@@ -22,12 +22,7 @@ class Gumbel(Copula):
     theta: Values
 
     def __init__(self, theta: ArrayLike) -> None:
-        self.theta = as_float(theta)
-        require(
-            self.theta,
-            lambda theta: (theta >= 1) & (theta < float("inf")),
-            "The Gumbel copula needs theta >= 1, and finite (rotate it for tau < 0)",
-        )
+        self.theta = at_least_one(theta, "Gumbel")
 
     @classmethod
     def from_tau(cls, tau: ArrayLike) -> Self:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 from scipy import special
 
-from jaxcyl.copulas.base import Copula, Corners, as_float, require
+from jaxcyl.copulas.base import Copula, Corners, as_float, at_least_one, require
 from jaxcyl.copulas.clayton import log1p_scaled_expm1
 from jaxcyl.copulas.probability import Probability, Values
 from jaxcyl.copulas.roots import newton
@@ -28,12 +28,7 @@ class Joe(Copula):
     theta: Values
 
     def __init__(self, theta: ArrayLike) -> None:
-        self.theta = as_float(theta)
-        require(
-            self.theta,
-            lambda theta: (theta >= 1) & (theta < float("inf")),
-            "The Joe copula needs theta >= 1, and finite (rotate it for tau < 0)",
-        )
+        self.theta = at_least_one(theta, "Joe")
 
     @classmethod
     def from_tau(cls, tau: ArrayLike) -> Self:

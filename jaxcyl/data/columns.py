@@ -3,6 +3,8 @@
 from datetime import date
 from typing import Any, Self
 
+import numpy as np
+from jaxtyping import Float
 from pydantic import Field, field_validator, model_validator
 
 from jaxcyl.data.directions import Convention, DirectionFormat, Unit
@@ -128,6 +130,15 @@ class Columns(Settings):
     @property
     def direction_format(self) -> DirectionFormat:
         return DirectionFormat(self.direction_unit, self.direction_convention)
+
+    def extent(self, coordinates: Float[np.ndarray, "sites 2"]) -> str:
+        """Such as 'x from 0 to 1 and y from 2 to 3'."""
+        axes = zip(self.coordinates.values(), coordinates.T, strict=True)
+        return " and ".join(f"{name} from {axis.min():.6g} to {axis.max():.6g}" for name, axis in axes)
+
+    def unused_by(self, model: str, keys: tuple[str, ...], remedy: str = "") -> list[str]:
+        """A warning for each of these keys that names a column."""
+        return [f"{model} does not use data.{key}. {remedy}".strip() for key in keys if getattr(self, key)]
 
 
 class Arrangement(Columns):

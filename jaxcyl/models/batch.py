@@ -38,7 +38,7 @@ class Batch(Protocol):
     def memory(self, replicates: int) -> int:
         """Roughly the most bytes that `run` holds for so many replicates."""
 
-    def run(self, data_keys: Key, fit_keys: Key) -> Sequence[Outcome]:
+    def run(self, data_keys: Key) -> Sequence[Outcome]:
         """The outcome of each replicate, on the calling thread's default device.
 
         A replicate has the data of `Model.simulate` at its data key, and does not depend on the others.

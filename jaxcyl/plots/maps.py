@@ -37,10 +37,10 @@ class Map:
     def points(self, coordinates: Points, values: PerPlace | None = None, **style: Any) -> ScalarMappable:
         """Dots coloured by their values, or small marks without any."""
         size = float(np.clip(12_000 / len(coordinates), 4, 55))
-        look: dict[str, Any] = {"s": min(size / 4, 7), "c": INK, "linewidths": 0}
+        look: dict[str, Any] = {"s": min(size / 4, 7), "c": INK, "linewidths": 0, "zorder": 3}
         if values is not None:
-            look = {"s": size, "c": values, "edgecolors": INK, "linewidths": 0.3 * (size > 20)}
-        return self.axes.scatter(*self.projection.to_unit(coordinates).T, **({"zorder": 3} | look | style))
+            look |= {"s": size, "c": values, "edgecolors": INK, "linewidths": 0.3 * (size > 20)}
+        return self.axes.scatter(*self.projection.to_unit(coordinates).T, **(look | style))
 
     def cells(self, coordinates: Points, values: PerPlace, **style: Any) -> ScalarMappable:
         """The square cells of a grid. Those that are absent or NaN stay blank."""

@@ -133,8 +133,8 @@ def _refuse_shared_places(rows: Observations, layout: Layout, station: np.ndarra
 
 def _warnings(rows: Observations, layout: Layout, calms: int) -> Iterator[str]:
     columns, defaults = layout.columns, Settings()
-    for key in (key for key in ("altitude", "covariate") if getattr(columns, key)):
-        yield f"extreme_angular does not use data.{key}. Name the column in a formula to make it a covariate."
+    remedy = "Name the column in a formula to make it a covariate."
+    yield from columns.unused_by("extreme_angular", ("altitude", "covariate"), remedy)
     for layer, keys in _SETTINGS_OF_LAYER.items():
         idle = [f"model.{key}" for key in keys if attrgetter(key)(layout.settings) != attrgetter(key)(defaults)]
         covariances = dict(layout.settings.covariance)

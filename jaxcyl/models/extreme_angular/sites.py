@@ -44,10 +44,9 @@ def place(layout: Layout, sites: Observations) -> Placed:
     designs = layout.standardised(covariates.fillna(layout.covariates.iloc[0].to_dict()))
     station, distance = _nearest_stations(layout, sites)
     if distance.min() > _ABSURD_IN_DIAMETERS * layout.diameter:
-        ranges = zip(layout.columns.coordinates.values(), layout.coordinates.T, strict=True)
         raise InputError(
             f"All {len(sites)} sites of {sites.table.source} lie far outside the stations, which have "
-            + " and ".join(f"{name} from {axis.min():.6g} to {axis.max():.6g}" for name, axis in ranges)
+            + layout.columns.extent(layout.coordinates)
             + ". Give coordinates in the same unit."
         )
     station = np.where(distance <= SAME_PLACE * layout.diameter, station, -1)

@@ -96,8 +96,7 @@ def prepare(observations: Observations, settings: Settings | None = None) -> Pro
     network = Network(settings, columns, panel.names, panel.coordinates, altitude, panel.calendar, season, leverage)
     if network.separations.max() <= 1e-12 * abs(panel.coordinates).max():
         raise InputError(f"{rows.table.source}: all stations are at one place. Check the coordinate columns.")
-    unused = [key for key in ("direction", "covariate") if getattr(columns, key)]
-    warnings += [f"local_vine does not use data.{key}." for key in unused]
+    warnings += columns.unused_by("local_vine", ("direction", "covariate"))
     problem = Problem(panel, network, warnings + season_warnings + value_warnings(panel))
     problem.values()
     return problem

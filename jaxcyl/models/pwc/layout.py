@@ -103,10 +103,9 @@ class Layout:
     def check_sites(self, sites: Observations) -> None:
         if np.all(self.place(sites).status == "outside_mesh"):
             known = self.domain.projection.from_unit(self.points)
-            spans = zip(self.columns.coordinates.values(), known.min(axis=0), known.max(axis=0), strict=True)
             raise InputError(
                 f"All {len(sites)} sites of {sites.table.source} lie outside the mesh. The fitted sites have "
-                + " and ".join(f"{name} from {low:.6g} to {high:.6g}" for name, low, high in spans)
+                + self.columns.extent(known)
                 + ". Give coordinates in the same unit, or fit with a wider model.mesh.band."
             )
 

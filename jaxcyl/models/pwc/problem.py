@@ -135,8 +135,9 @@ def prepare(
 
 def _warnings(layout: Layout) -> list[str]:
     settings, projection = layout.settings, layout.domain.projection
-    unused = [key for key in ("altitude", "covariate") if getattr(layout.columns, key)]
-    warnings = [f"pwc does not use data.{key}. Name the column in a formula to make it a covariate." for key in unused]
+    warnings = layout.columns.unused_by(
+        "pwc", ("altitude", "covariate"), "Name the column in a formula to make it a covariate."
+    )
     if settings.choice is not None:
         candidates = settings.candidates
         if settings.dependence != "1" and all(settings.dependence != each.dependence for each in candidates):

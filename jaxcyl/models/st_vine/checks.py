@@ -42,9 +42,8 @@ def check_settings(settings: Settings, columns: Columns) -> None:
 
 
 def data_warnings(layout: Layout, values: Float[np.ndarray, "steps stations"]) -> list[str]:
-    margins, seen, warnings = layout.settings.margins, values[~np.isnan(values)], []
-    if layout.columns.direction is not None:
-        warnings.append("st_vine does not use data.direction.")
+    margins, seen = layout.settings.margins, values[~np.isnan(values)]
+    warnings = layout.columns.unused_by("st_vine", ("direction",))
     if margins.at_new_sites == "own":
         warnings.append(
             "model.margins.at_new_sites is own: a held-out station keeps the margin fitted to its own values. "

@@ -106,10 +106,9 @@ class Layout:
             self.places.diagonal, self.max_distance
         ):
             known = self.places.coordinates
-            spans = zip(self.columns.coordinates.values(), known.min(axis=0), known.max(axis=0), strict=True)
             raise InputError(
                 f"All {len(places)} sites of {rows.table.source} lie far from the stations, which have "
-                + " and ".join(f"{name} from {low:.6g} to {high:.6g}" for name, low, high in spans)
+                + self.columns.extent(known)
                 + ". Give coordinates in the same unit."
             )
 

@@ -88,7 +88,7 @@ class Batch:
         require_float64()
         return jax.device_get(fit_many(*simulate_many(keys, self.points, self.recipe), self.search))
 
-    def run(self, data_keys: Key, fit_keys: Key) -> list[Outcome]:
+    def run(self, data_keys: Key) -> list[Outcome]:
         fitted = self.fitted(data_keys)
         return [self._outcome(*pair) for pair in zip(fitted.criterion.tolist(), fitted.case.tolist(), strict=True)]
 

@@ -132,7 +132,7 @@ def _boxplot(fit: Fit, box: Mapping[str, Any]) -> Figure:
     circle.set(ylim=(0, 1.2), yticks=[])
     circle.grid(color="#eeeeee")
     edges = np.linspace(-1, 1, 81) * max(abs(used.residual).max(), 1e-9)
-    line.hist([inside, outside], edges, stacked=True, color=[BLUE, RED], label=["within the fences", "outliers"])
+    line.hist([inside, outside], list(edges), stacked=True, color=[BLUE, RED], label=["within the fences", "outliers"])
     line.set(xlabel=f"observed less fitted {fit.columns.direction}", ylabel="rows")
     line.legend()
     return figure

@@ -94,10 +94,9 @@ class Layout:
     def check_sites(self, sites: Observations) -> None:
         placed = self.place(sites)
         if placed.complete.any() and KDTree(self.sites.points).query(placed.points[placed.complete])[0].min() > 2:
-            spans = zip(self._coordinate_names, self.coordinates.min(axis=0), self.coordinates.max(axis=0), strict=True)
             raise InputError(
                 f"All {len(sites)} sites of {sites.table.source} lie far from the data. The fitted sites have "
-                + " and ".join(f"{name} from {low:.6g} to {high:.6g}" for name, low, high in spans)
+                + self.columns.extent(self.coordinates)
                 + ". Give coordinates and covariates in the same units."
             )
 

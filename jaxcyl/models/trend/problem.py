@@ -68,10 +68,8 @@ def prepare(observations: Observations, settings: Settings | None = None) -> Pro
         rows.table.cells(settings.truth, "model.truth")
         truth = columns.direction_format.read(rows.table, settings.truth)[rows.index]
         rows.refuse_any(np.isnan(truth), settings.truth, "gives no true direction. Fill it in, or remove model.truth")
-    unused = [key for key in ("altitude", "covariate", "time") if getattr(columns, key)]
-    warnings = [
-        f"trend does not use data.{key}. Name a column in {COVARIATES_KEY} to smooth over it." for key in unused
-    ]
+    remedy = f"Name a column in {COVARIATES_KEY} to smooth over it."
+    warnings = columns.unused_by("trend", ("altitude", "covariate", "time"), remedy)
     return Problem(rows, layout, truth, warnings + layout.projection.warnings + _radius_warnings(layout))
 
 

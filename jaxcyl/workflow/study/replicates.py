@@ -86,7 +86,7 @@ def _together(batch: Batch, seeds: list[int], size: int, errors: list[str], prog
     progress("batch", 0, 1)
     try:
         padded = np.array(seeds + seeds[-1:] * (size - len(seeds)))
-        return list(batch.run(*_keys(padded))[: len(seeds)])
+        return list(batch.run(_data_keys(padded))[: len(seeds)])
     except Exception as error:
         errors.append(_in_words(error))
         if size == 1:
@@ -98,8 +98,8 @@ def _together(batch: Batch, seeds: list[int], size: int, errors: list[str], prog
 
 
 @jax.jit
-def _keys(seeds: Int[Array, " replicates"]) -> tuple[Key, Key]:
-    return jax.vmap(lambda seed: (stream_key(seed, "simulate"), stream_key(seed, "fit")))(seeds)
+def _data_keys(seeds: Int[Array, " replicates"]) -> Key:
+    return jax.vmap(lambda seed: stream_key(seed, "simulate"))(seeds)
 
 
 def _checked(outcome: Outcome) -> Outcome:

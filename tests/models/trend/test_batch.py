@@ -43,7 +43,7 @@ def planned(model, simulation=SIMULATION, sampler=GRID):
 )
 def test_a_batch_gives_the_ordinary_fits(keys, prepared, bandwidth):
     model = settings(**bandwidth)
-    fitted, lines = planned(model).fitted(keys), planned(model).run(keys, keys)
+    fitted, lines = planned(model).fitted(keys), planned(model).run(keys)
     simulated = trend.simulate(keys[2], SIMULATION)
     fit = trend.fit(keys[2], prepared(simulated.table, **model), GRID)
     assert_allclose(np.diag(fitted.diagonal[2]), fit.bandwidth)
@@ -92,7 +92,7 @@ def test_cells_of_one_shape_compile_once(keys):
 
 
 def test_replicates_without_any_neighbours_fail(keys):
-    outcome, *_ = planned(settings(radius=0.5, largest=0.2)).run(keys, keys)
+    outcome, *_ = planned(settings(radius=0.5, largest=0.2)).run(keys)
     assert outcome.status == "failed"
     assert "no row keeps a neighbour" in outcome.message
 

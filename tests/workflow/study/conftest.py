@@ -74,7 +74,7 @@ def toy(monkeypatch, tmp_path):
         def memory(self, replicates):
             return 10**6 * (10 + replicates)
 
-        def run(self, data_keys, fit_keys):
+        def run(self, data_keys):
             calls.batches.append(len(data_keys))
             if len(data_keys) > calls.most:
                 raise MemoryError("no room")
