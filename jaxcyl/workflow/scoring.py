@@ -12,7 +12,7 @@ from jaxcyl.distributions.angles import wrap
 from jaxcyl.inference import scores
 from jaxcyl.models.contract import Fit
 
-_STATISTICS = ("observed", "mean", "median", "lower", "upper", "pit")
+_STATISTICS = ("observed", "mean", "median", "lower", "upper")
 
 
 def score_rows(key: Key, fit: Fit, held_out: Observations) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -44,7 +44,9 @@ def score_rows(key: Key, fit: Fit, held_out: Observations) -> tuple[pd.DataFrame
                 by_row[name] = scores.energy_score(
                     embed(draws.direction, draws.value), embed(held_out.direction, held_out.value)
                 )
-    return table[[name for name in (*order, "status") if name in table]], pd.DataFrame(by_row, index=table.index)
+    return table[[name for name in (*order, "status", "value_pit", "direction_pit") if name in table]], pd.DataFrame(
+        by_row, index=table.index
+    )
 
 
 def _share_below(draws: Float[np.ndarray, "draws rows"], observed: Float[np.ndarray, " rows"]) -> np.ndarray:

@@ -60,6 +60,7 @@ def test_a_run_writes_its_folder_and_never_overwrites_unasked(project, result, t
         "config.yaml",
         "residuals.csv",
         "report.html",
+        "fit_nodes.csv",
     }
     assert not jaxcyl.load(folder).converged
 

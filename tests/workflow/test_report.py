@@ -6,6 +6,7 @@ from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pyproj
@@ -20,6 +21,7 @@ from jaxcyl.plots.circles import dial, on_dial
 from jaxcyl.plots.maps import maps
 from jaxcyl.workflow.report import calibration
 from jaxcyl.workflow.report.trust import judge
+from jaxcyl.workflow.scoring import score_rows
 
 SAVED = Path(__file__).parents[1] / "saved"
 OWN = {
@@ -63,6 +65,21 @@ def test_a_saved_fit_gets_an_offline_page_with_every_figure(model, figures, tmp_
     assert {link[1:] for link in links if link[0] == "#"} == {given["id"] for _, given in page.tags if "id" in given}
     assert page.text.index("converge") < page.text.index("Estimates")
     assert all(name in page.text for name in saved.parameters.index)
+
+
+@pytest.mark.parametrize("model", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in MODELS])
+def test_an_observation_at_the_end_of_its_interval_has_that_probability(model):
+    saved = jaxcyl.load(SAVED / f"{model}-format-1")
+    fit, table = saved.fit, saved.tables["predictions"].query("status in ('ok', 'interpolated_margin')")
+    found, sites = [], fit.read_sites(table)
+    for end in ("lower", "upper"):
+        value, angle = (np.asarray(table.get(f"{name}_{end}", sites.value)) for name in ("value", "direction"))
+        rows = replace(sites, value=value, direction=fit.columns.direction_format.to_radians(angle))
+        found.append(score_rows(jax.random.key(0), fit, rows)[0].filter(like="_pit").mean())
+    assert len(found[0]) == bool(fit.columns.value) + bool(fit.columns.direction)
+    # The saved chains have few draws.
+    tolerance = 0.05 if "min_ess" in saved.summary["diagnostics"] else 0.02
+    assert_allclose(np.transpose(found), [[0.025, 0.975]] * len(found[0]), atol=tolerance)
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,7 @@ def validated(table, config_for):
 def test_every_row_is_held_out_once_and_scored(validated, table, result):
     lines, scores = validated.tables["validation"], validated.summary["validation"]
     responses = ["value_observed", *PREDICTED[:4], "direction_observed", *PREDICTED[4:]]
-    assert list(lines) == ["row", "fold", *responses, "status"]
+    assert list(lines) == ["row", "fold", *responses, "status", "value_pit", "direction_pit"]
     assert_allclose(lines[["fold", "value_observed", "direction_observed"]], table[["fold", "value", "direction"]])
     assert validated.summary["parameters"] == result.summary["parameters"]
     assert min(scores["coverage_95"], scores["direction_coverage_95"]) > 0.85

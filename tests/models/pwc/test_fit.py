@@ -49,7 +49,9 @@ def test_true_parameters_are_recovered_and_laplace_comes_close(config_for, copul
     first_look = jaxcyl.run_config(config, ["sampler.method=laplace"])
     rough = first_look.parameters.loc[table.index]
     assert first_look.converged
-    assert np.all(abs(rough.estimate - table.estimate) < 0.8 * table.sd)
+    shifts = (rough.estimate - table.estimate) / table.sd
+    # The prior of log kappa's slope has a spike at zero, which no normal follows.
+    assert np.all(abs(shifts) < np.where(shifts.index.str.contains("kappa_slope"), 1.5, 0.6)), shifts.to_string()
     assert_allclose(rough.sd[sharp], table.sd[sharp], rtol=0.2)
     assert "min_ess" not in first_look.summary["diagnostics"]
     assert any("first look" in warning for warning in first_look.summary["warnings"])

@@ -70,7 +70,9 @@ def test_folds_compile_nothing_see_nothing_and_cover(searched, waves, run_trend,
     with compilations() as compiled:
         after = validated(table.assign(direction=(table.direction + 50 * held_out) % 360))
     assert compiled == []
-    first, second = (result.tables["validation"].drop(columns="direction_observed") for result in (before, after))
+    first, second = (
+        result.tables["validation"].drop(columns=["direction_observed", "direction_pit"]) for result in (before, after)
+    )
     pd.testing.assert_frame_equal(first[held_out], second[held_out], check_exact=True)
     assert (first.direction_mean != second.direction_mean)[~held_out].all()
     assert 0.9 < before.summary["validation"]["direction_coverage_95"] < 0.99
