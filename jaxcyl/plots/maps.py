@@ -65,7 +65,9 @@ class Map:
         flow = (length * np.exp(1j * self._bearing(coordinates, directions)))[shown]
         look: dict[str, Any] = {"color": INK, "width": 0.0025, "pivot": "middle", "headwidth": 4, "zorder": 4}
         places = self.projection.to_unit(coordinates[shown]).T
-        self.axes.quiver(*places, flow.real, flow.imag, angles="xy", scale_units="xy", scale=1, **(look | style))
+        self.axes.quiver(
+            *places, flow.real, flow.imag, angles="xy", scale_units="xy", scale=1, clip_on=False, **(look | style)
+        )
 
     def sectors(self, coordinates: Points, first: PerPlace, width: PerPlace, length: float | PerPlace) -> None:
         """Fans over where the flow may go: from the `first` direction, clockwise through `width` radians."""

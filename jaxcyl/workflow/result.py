@@ -54,7 +54,8 @@ class Result:
     @property
     def draws(self) -> xr.DataTree:
         """The groups of fit.nc, which ArviZ takes as they are."""
-        return xr.DataTree.from_dict(self.fit.to_groups())
+        with running_on("auto"):
+            return xr.DataTree.from_dict(self.fit.to_groups())
 
     @property
     def figures(self) -> Mapping[str, "Figure"]:
@@ -83,7 +84,7 @@ class Result:
     def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
         path = Path(folder).expanduser()
         files.check_output(path, overwrite=True)
-        with files.holding(path):
+        with running_on("auto"), files.holding(path):
             files.check_output(path, overwrite)
             write_result(self, path, overwrite)
 

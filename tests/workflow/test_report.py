@@ -54,7 +54,8 @@ def trend():
 @pytest.mark.parametrize("model", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in MODELS])
 def test_a_saved_fit_gets_an_offline_page_with_every_figure(model, figures, tmp_path, caplog):
     saved = jaxcyl.load(SAVED / f"{model}-format-1")
-    saved.save(tmp_path)
+    with jax.enable_x64(False):
+        saved.save(tmp_path)
     page, names = Page(tmp_path), json.loads((tmp_path / "summary.json").read_text())["figures"]
     assert "could not be drawn" not in caplog.text
     assert {"sites", *OWN[model]} <= set(names) == set(saved.figures)

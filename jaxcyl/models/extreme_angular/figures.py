@@ -26,7 +26,7 @@ PARAMETERS = (
     "where the flow comes from."
 )
 
-_CELLS, _ARROWS_A_SIDE, _STATIONS, _SECTORS, _ANGLES, _MOST_PERIODS = 28, 14, 6, 12, 96, 3
+_CELLS, _ARROWS_A_SIDE, _STATIONS, _SECTORS, _ANGLES, _MOST_PERIODS = 24, 12, 6, 12, 96, 3
 
 
 def sites(fit: Fit) -> Sites:

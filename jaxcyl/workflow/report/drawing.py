@@ -17,7 +17,8 @@ class Figures(Mapping[str, Figure]):
     """Matplotlib figures by name. Each look-up draws a new one."""
 
     def __init__(self, charts: Iterable[Chart]) -> None:
-        self._charts = {chart.name: chart for chart in charts}
+        with running_on("auto"):
+            self._charts = {chart.name: chart for chart in charts}
 
     def __getitem__(self, name: str) -> Figure:
         if name not in self._charts:
@@ -59,8 +60,7 @@ def draw_all(charts: Iterator[Chart]) -> Drawn:
         explain("missing", "Further figures", error)
     for chart in listed:
         try:
-            with running_on("auto"):
-                drawn.images[chart.name] = png = as_png(chart.figure())
+            drawn.images[chart.name] = png = as_png(chart.figure())
             drawn.sections.append(html.figure(chart, figure_file(chart.name), png))
         except Exception as error:
             explain(chart.name, chart.title, error)

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from matplotlib.collections import LineCollection
 
 from jaxcyl.data.columns import Columns
@@ -58,7 +57,7 @@ def fit_charts(result: Result) -> Iterator[Chart]:
             "The stored draws, a colour for each chain, with the worst R-hat first. Chains that have mixed overlap, "
             "and show no drift and no flat stretches."
         )
-        yield Chart("traces", "Traces", caption, partial(_traces, result.draws["posterior"].dataset, summary))
+        yield Chart("traces", "Traces", caption, partial(_traces, result))
 
 
 def _responses(panel: Map, sites: Sites) -> None:
@@ -102,7 +101,7 @@ def _new_series(fit: Fit, table: pd.DataFrame, places: pd.Index) -> Figure:
     names = list(fit.columns.coordinates.values())
     figure, each = panels(len(places), 1, 1.9)
     for axes, place in zip(each, places, strict=True):
-        own = table[(table[names] == place).all(axis=1)]
+        own = table[(table[names] == list(place)).all(axis=1)]
         times = read_times(fit.read_sites(own))
         series_with_band(axes, np.sort(times), own.iloc[np.argsort(times)], None)
         where = ", ".join(f"{name} {cell}" for name, cell in zip(names, place, strict=True))
@@ -112,9 +111,9 @@ def _new_series(fit: Fit, table: pd.DataFrame, places: pd.Index) -> Figure:
     return figure
 
 
-def _traces(posterior: xr.Dataset, summary: Mapping[str, Any]) -> Figure:
+def _traces(result: Result) -> Figure:
     """A column is one panel with a lane for each parameter, which draws many times faster than a panel for each."""
-    lines = summary["parameters"]
+    lines, posterior = result.summary["parameters"], result.fit.to_groups()["posterior"]
     names, draws = scalar_draws(posterior[list(dict.fromkeys(name.partition("[")[0] for name in lines))])
     worst = sorted(lines, key=lambda name: -(lines[name]["rhat"] or math.inf))[:_MOST_TRACES]
     steps, rows = np.arange(0, draws.shape[1], math.ceil(draws.shape[1] / _MOST_DRAWS)), math.ceil(len(worst) / 3)
