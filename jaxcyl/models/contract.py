@@ -53,11 +53,11 @@ class Assessment(NamedTuple):
     """What validation needs of held-out rows."""
 
     summaries: pd.DataFrame
-    """As `Fit.predict` gives them. Without draws, also `value_pit`: the probability of a smaller value."""
+    """As `Fit.predict` gives them."""
     draws: Predictive
     """For the scores that `scores` lacks. They need be right row by row only, and not jointly."""
     scores: Mapping[str, Float[np.ndarray, " rows"]]
-    """Each row's `crps` or `log_score`, where the model can give them without draws."""
+    """Each row's `crps`, `log_score` or `value_pit`, where the model can give them without draws."""
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,9 @@ def score_rows(key: Key, fit: Fit, held_out: Observations) -> tuple[pd.DataFrame
     if "direction_mean" in table:
         # Rounding undoes the trip through radians, so that 190 comes back as 190.
         table["direction_observed"] = columns.direction_format.from_radians(held_out.direction).round(12)
-    if draws.value is not None:
+    if "value_pit" in by_row:
+        table["value_pit"] = by_row.pop("value_pit")
+    elif draws.value is not None:
         table["value_pit"] = _share_below(draws.value, held_out.value)
     if draws.direction is not None:
         form = columns.direction_format

@@ -112,7 +112,7 @@ class Fit(contract.Fit):
     def assess(self, key: Key, held_out: Observations) -> contract.Assessment:
         targets = Targets.of(held_out, self.network, self.stations)
         summaries = self._summarise(targets, held_out.value)
-        scores = {"crps": summaries.pop("crps").to_numpy()}
+        scores = {name: summaries.pop(name).to_numpy() for name in ("crps", "value_pit")}
         if self.gaussian is not None:
             scores["crps_gaussian"] = summarise(self._paths(self.gaussian), targets, held_out.value).crps.to_numpy()
         return contract.Assessment(summaries, contract.Predictive(None, None), scores)

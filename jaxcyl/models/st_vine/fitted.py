@@ -91,7 +91,7 @@ class Fit(contract.Fit):
                 table["log_score"] = -part.log_prob(positive[rows])
                 table.loc[table.log_score == np.inf, "status"] = "outside_support"
         table = pd.concat(parts, ignore_index=True)
-        scores = {name: table.pop(name).to_numpy() for name in ("crps", "log_score") if name in table}
+        scores = {name: table.pop(name).to_numpy() for name in ("crps", "log_score", "value_pit") if name in table}
         return contract.Assessment(table, contract.Predictive(None, None), scores)
 
 

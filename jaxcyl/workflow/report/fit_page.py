@@ -67,7 +67,7 @@ def _estimates(summary: Mapping[str, Any], sampler: Mapping[str, Any], meaning: 
         header, rows, flagged=slow
     )
     if summary["criteria"]:
-        body += html.table(
+        body += html.subheading("Criteria") + html.table(
             list(summary["criteria"]), [[html.number(each, 5) for each in summary["criteria"].values()]], ()
         )
     return html.Section("estimates", "Estimates", body)
@@ -76,7 +76,9 @@ def _estimates(summary: Mapping[str, Any], sampler: Mapping[str, Any], meaning: 
 def _scores(scores: Mapping[str, Any]) -> html.Section:
     rows = [[name, html.number(scores[name]), meaning] for name, meaning in _SCORES.items() if name in scores]
     about = f"{scores['rows']:,} rows in {scores['folds']:,} folds. Lower is better unless a line says otherwise."
-    return html.Section("scores", "Held-out scores", html.note(about) + html.table(["score", "", ""], rows, (0, 2)))
+    return html.Section(
+        "scores", "Held-out scores", html.note(about) + html.table(["score", "value", "meaning"], rows, (0, 2))
+    )
 
 
 def _table(name: str, table: pd.DataFrame) -> str:
