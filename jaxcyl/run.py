@@ -84,7 +84,7 @@ def _run(options: argparse.Namespace) -> int:
 
     given = read_config(options.config, options.overrides)
 
-    from jaxcyl.workflow import console, entry, machine
+    from jaxcyl.workflow import console, entry, folder, machine
     from jaxcyl.workflow.study.result import Study
     from jaxcyl.workflow.study.terminal import print_study
 
@@ -100,7 +100,7 @@ def _run(options: argparse.Namespace) -> int:
         else:
             console.print_summary(result.summary, result.config["output"])
         if result.config["report"] and getattr(result, "complete", True):
-            print(f"Open {Path(result.config['output'], 'report.html')} for the figures.")
+            print(f"Open {Path(result.config['output'], folder.PAGE)} for the figures.")
     return DONE if result.converged else NOT_CONVERGED
 
 

@@ -50,6 +50,10 @@ class Map:
         extent = np.column_stack([corner, corner + side * np.array(image.shape[::-1])]).ravel()
         return self.axes.imshow(image, origin="lower", extent=tuple(extent), interpolation="nearest", **style)
 
+    def direction_cells(self, coordinates: Points, angles: PerPlace) -> None:
+        """`cells` of angles in the user's unit, with their colour bar."""
+        self.direction_bar(self.cells(coordinates, angles, **self.direction_style()))
+
     def thinned(self, coordinates: Points, most: int) -> Bool[np.ndarray, " places"]:
         """Evenly spaced cells of a grid, at most so many along a side."""
         index = self._lattice(coordinates)[0]

@@ -85,7 +85,7 @@ def _direction_maps(fit: Fit, shown: Shown) -> Figure:
         predicted[f"direction_{name}"].where(predicted.status != "extrapolated").to_numpy()
         for name in ("mode", "dispersion")
     )
-    mode.direction_bar(mode.cells(coordinates, angles, **mode.direction_style()))
+    mode.direction_cells(coordinates, angles)
     kept = mode.thinned(coordinates, _ARROWS_A_SIDE)
     flow = fit.columns.direction_format.to_radians(angles[kept])
     mode.arrows(coordinates[kept], flow, 0.7 / _ARROWS_A_SIDE, width=0.005)

@@ -151,7 +151,7 @@ def _vectors(fit: Fit, shown: Shown) -> Figure:
         length *= np.clip(speed / np.nanquantile(speed, 0.9), 0.6, 1.1)
     else:
         angles = predicted.direction_mean.where(ok).to_numpy()
-        panel.direction_bar(panel.cells(coordinates, angles, **panel.direction_style()))
+        panel.direction_cells(coordinates, angles)
     kept = ok & panel.thinned(coordinates, _ARROWS_A_SIDE)
     mean, lower, upper = (
         form.to_radians(predicted[f"direction_{name}"].to_numpy()[kept]) for name in ("mean", "lower", "upper")

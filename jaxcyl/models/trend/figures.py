@@ -1,6 +1,7 @@
 """The figures of a trend surface."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -60,7 +61,7 @@ def _surface(fit: Fit, shown: Shown) -> Figure:
     coordinates, predicted = shown.grid(_CELLS)
     figure, (level,) = maps([""], fit.columns, fit.surface.layout.coordinates)
     angles = predicted.direction_mean.to_numpy()
-    level.direction_bar(level.cells(coordinates, angles, **level.direction_style()))
+    level.direction_cells(coordinates, angles)
     kept = level.thinned(coordinates, _ARROWS_A_SIDE)
     flow = fit.columns.direction_format.to_radians(angles[kept])
     level.arrows(coordinates[kept], flow, 0.75 / _ARROWS_A_SIDE)
@@ -81,11 +82,11 @@ def _radius(fit: Fit, shown: Shown) -> Figure:
     chosen = surface.choice.search.get("radius")
     longest = max(1.5 * (chosen or 0), 4 * surface.layout.spacing * projection.scale)
     radii = np.linspace(0, longest if tried is None else max(longest, tried.radius.max()), _RADII)
-    inverse, data, means = np.linalg.inv(surface.choice.bandwidth), surface.data, []
+    inverse, data = np.linalg.inv(surface.choice.bandwidth), surface.data
+    objective = Objective.of(data, data.vector, LeaveOut.within(None)).on_a_sample()
+    by_radius = (replace(objective, leave_out=LeaveOut.within(radius / projection.scale or None)) for radius in radii)
     with spread_over_cores() as parallel_map:
-        for radius in radii:
-            objective = Objective.of(data, data.vector, LeaveOut.within(radius / projection.scale or None))
-            means.append(objective.on_a_sample().losses(inverse, parallel_map).mean())
+        means = [each.losses(inverse, parallel_map).mean() for each in by_radius]
     figure, (criterion, correlation) = panels(2, 2, 3.3)
     criterion.plot(radii, means, ".-", label="at the fitted bandwidth")
     if tried is not None:
@@ -122,8 +123,8 @@ def _boxplot(fit: Fit, box: Mapping[str, Any]) -> Figure:
     circle.fill_between(
         np.linspace(box["quartiles"][0], box["quartiles"][1], 40) * radians, 0.9, 1.1, color=BLUE, zorder=3
     )
-    for angle, reach, colour in ((inside.min(), 0.05, INK), (inside.max(), 0.05, INK), (box["median"], 0.15, INK)):
-        circle.plot([angle * radians] * 2, [1 - reach, 1 + reach], color=colour, linewidth=1, zorder=4)
+    for angle, reach in ((inside.min(), 0.05), (inside.max(), 0.05), (box["median"], 0.15)):
+        circle.plot([angle * radians] * 2, [1 - reach, 1 + reach], color=INK, linewidth=1, zorder=4)
     circle.plot(outside * radians, np.ones(len(outside)), "o", color=RED, markersize=3.5, alpha=0.5)
     ticks = np.arange(8) / 8
     labels = [f"{(share - (share > 0.5)) * turn:.3g}" + "°" * (turn == 360) for share in ticks]

@@ -1,1 +1,1 @@
-"""report.html and its figures. It is imported only when one is asked for, since Matplotlib takes time to load."""
+"""report.html and its figures. What draws is imported only when asked for, since Matplotlib takes time to load."""

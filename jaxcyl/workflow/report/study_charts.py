@@ -10,6 +10,7 @@ import numpy as np
 from jaxcyl.plots.chart import BLUE, COLOURS, GREY, INK, Chart, Figure, legend_above, panels
 from jaxcyl.workflow.report.study_layout import OF_PARAMETERS, Layout, described, groups
 from jaxcyl.workflow.study.result import Study
+from jaxcyl.workflow.study.tables import counted_statuses
 
 _MOST_PANELS, _MOST_BOXES, _MOST_BARS = 24, 36, 72
 _TITLES = {"bias": "Bias", "rmse": "Root mean squared error", "mse": "Mean squared error", "coverage": "Coverage"}
@@ -111,7 +112,7 @@ def _selection(layout: Layout) -> Figure:
 
 def _errors(layout: Layout, parameters: list[str]) -> Figure:
     study = layout.study
-    counted = ["ok", *["not_converged"] * (study.config["study"]["unconverged"] == "keep")]
+    counted = counted_statuses(study.config["study"]["unconverged"])
     cells = groups(study.replicates[study.replicates.status.isin(counted)], layout.axes)[:_MOST_BOXES]
     figure, each = panels(len(parameters), 3, 0.9 + 0.2 * len(cells), min(11, 4 + 3 * len(parameters)))
     for place, (axes, name) in enumerate(zip(each, parameters, strict=True)):

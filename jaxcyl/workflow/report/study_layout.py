@@ -28,7 +28,7 @@ class Layout:
     def choices(self) -> dict[str, dict[str, str]]:
         """For each choice, the column of each alternative."""
         found: dict[str, dict[str, str]] = {}
-        for column in self._figures:
+        for column in self.of_fits:
             if column.startswith("selected_"):
                 choice, _, alternative = column.removeprefix("selected_").partition("[")
                 found.setdefault(choice, {})[alternative.removesuffix("]")] = column
@@ -37,12 +37,13 @@ class Layout:
     @property
     def means(self) -> dict[str, str]:
         """Scores and the model's own metrics."""
-        taken = {column for metric in OF_PARAMETERS for column in self.of_parameters(metric).values()}
-        return {name: name for name in self._figures if name not in taken and not name.startswith("selected_")}
+        return {name: name for name in self.of_fits if not name.startswith("selected_")}
 
     @property
-    def _figures(self) -> list[str]:
-        return [name for name in self.study.table if f"{name}_se" in self.study.table]
+    def of_fits(self) -> list[str]:
+        """The columns of figures that belong to no parameter."""
+        taken = {column for metric in OF_PARAMETERS for column in self.of_parameters(metric).values()}
+        return [name for name in self.study.table if f"{name}_se" in self.study.table and name not in taken]
 
 
 def groups(table: pd.DataFrame, axes: list[str]) -> list[tuple[dict[str, Any], pd.DataFrame]]:

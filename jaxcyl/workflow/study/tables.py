@@ -34,16 +34,22 @@ class Tables(NamedTuple):
     warnings: list[str]
 
 
+def counted_statuses(unconverged: str) -> tuple[str, ...]:
+    """Those that enter the metrics, by `study.unconverged`."""
+    return ("ok", "not_converged") if unconverged == "keep" else ("ok",)
+
+
 def make_tables(design: Design, finished: Mapping[str, Mapping[int, Replicate]]) -> Tables:
     outcomes = [each.outcome for cell in design.distinct for each in finished[cell.name].values()]
     columns, warnings = _columns(design, outcomes)
     rows, summaries, lacking = [], [], Counter[str]()
-    counted = ("ok", "not_converged") if design.settings.unconverged == "keep" else ("ok",)
+    counted = counted_statuses(design.settings.unconverged)
     for cell in design.cells:
-        for number, each in sorted(finished[cell.name].items()):
+        ordered = sorted(finished[cell.name].items())
+        for number, each in ordered:
             run = {"replicate": number, "seed": cell.seed(number), "seconds": round(each.seconds, 5)}
             rows.append({**cell.labels, **run, **_row(each.outcome, columns)})
-        if group := [each.outcome for _, each in sorted(finished[cell.name].items())]:
+        if group := [each.outcome for _, each in ordered]:
             used, statuses = [line for line in group if line.status in counted], Counter(line.status for line in group)
             summary: dict[str, Any] = {**cell.labels, "replicates": len(group)}
             summary |= {status: statuses[status] for status in ("not_converged", "failed")}

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxcyl.workflow.console import aligned
+from jaxcyl.workflow.report.study_layout import OF_PARAMETERS, Layout
 from jaxcyl.workflow.study.result import Study
 
 _MOST_LINES, _WIDEST_FIGURES = 30, 70
-_OF_PARAMETERS = ("bias", "rmse", "mse", "coverage")
 
 
 def print_study(study: Study) -> None:
@@ -19,9 +19,8 @@ def print_study(study: Study) -> None:
     if not study.complete:
         print(f"This shard is done ({study.summary['seconds']:.0f} s). The last to end writes the tables in {output}.")
         return
-    axes = about["axes"]
-    of_parameters = {f"{name}_{metric}" for name in about["parameters"] for metric in _OF_PARAMETERS}
-    figures = [name for name in study.table if f"{name}_se" in study.table and name not in of_parameters]
+    axes, layout = about["axes"], Layout(study)
+    figures = layout.of_fits
     cells_of = [([str(row[axis]) for axis in axes], row) for row in study.table.to_dict("records")]
     if sum(max(len(name), 18) for name in figures) > _WIDEST_FIGURES:
         lines = [[*labels, name, _figure(row, name)] for labels, row in cells_of for name in figures]
@@ -29,7 +28,7 @@ def print_study(study: Study) -> None:
     elif figures:
         lines = [[*labels, *(_figure(row, name) for name in figures)] for labels, row in cells_of]
         _print_table([*axes, *figures], lines, len(axes))
-    metrics = [each for each in _OF_PARAMETERS if any(f"{name}_{each}" in study.table for name in about["parameters"])]
+    metrics = [each for each in OF_PARAMETERS if layout.of_parameters(each)]
     if metrics:
         lines = [
             [*labels, name, *(_figure(row, f"{name}_{metric}") for metric in metrics)]
